@@ -27,6 +27,7 @@ REVIVE = 0.03  # of the error, that each degree's terms may explain at least
 TAILS = 1.0  # the degrees of freedom of the coefficients' prior: a few terms may be far larger than their kind
 MOST_PASSES, PRIOR_PASSES = 3, 2
 ROUNDING = 1e-26
+SMALL_TRIANGLE = 70  # rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class LocalFit:
         """The change from the centre to each point, and its variance."""
         terms = self.monomials.at(points)
         terms[0] = 0
-        return self.coefficients @ terms, np.sum((self.root @ terms) ** 2, axis=0)
+        return self.coefficients @ terms, _squares(self.root @ terms)
 
 
 def first_beliefs(monomials: Monomials, values: Floats) -> Beliefs:
@@ -83,7 +84,8 @@ def fit_locally(monomials: Monomials, sample: Sample, beliefs: Beliefs) -> Local
     table = np.vstack([monomials.at(sample.points), sample.values - level])
     parts = np.vstack([np.ones_like(sample.arms), sample.arms**2, sample.distances ** POWERS[2:, None]])
     starts = np.flatnonzero(np.diff(sample.streams, prepend=-1))
-    owner = np.cumsum(np.diff(sample.streams, prepend=-1) != 0) - 1
+    sizes = np.diff(starts, append=sample.streams.size)
+    owner = np.repeat(np.arange(starts.size), sizes)
     spread = float(np.median(table[-1] ** 2))
     floor = ROUNDING * (level**2 + spread) + 1e-200
     # The streams' shifts are no part of the shape, however small the cloud gets.
@@ -101,19 +103,21 @@ def fit_locally(monomials: Monomials, sample: Sample, beliefs: Beliefs) -> Local
         totals = np.add.reduceat(weights, starts)
         means = np.add.reduceat(table * weights, starts, axis=1) / totals
         kept = 1 / (1 + shift * totals)  # the share of a stream's mean that is not put down to its shift
-        whitened = (table - (means * (1 - np.sqrt(kept)))[:, owner]) * np.sqrt(weights)
+        whitened = np.repeat(means * (np.sqrt(kept) - 1), sizes, axis=1)
+        whitened += table
+        whitened *= np.sqrt(weights)
         products = blas.dsyrk(1.0, whitened.T, trans=1, lower=1)
         if slopes is not None:
             slopes.add_to(products)
         prior[0] = 1e6 * (shift + errors.sum() + prior[1:].sum())
         for _ in range(PRIOR_PASSES):
             coefficients, root = _posterior(products, prior)
-            prior = _learn_prior(monomials, prior, coefficients, np.sum(root**2, axis=0))
+            prior = _learn_prior(monomials, prior, coefficients, _squares(root))
 
         stream_residuals = means[-1] - coefficients @ means[:-1]
         residuals = table[-1] - coefficients @ table[:-1] - ((1 - kept) * stream_residuals)[owner]
-        stream_doubt = np.sum((root @ means[:-1]) ** 2, axis=0)
-        used = np.sum(blas.dtrmm(1.0, root, whitened[:-1].T, side=1, lower=1, trans_a=1) ** 2, axis=1)
+        stream_doubt = _squares(root @ means[:-1])
+        used = _squares(blas.dtrmm(1.0, root, whitened[:-1].T, side=1, lower=1, trans_a=1, overwrite_b=1).T)
         freedom = 1 - used - weights * ((1 - kept) * (1 / totals - kept * stream_doubt))[owner]
         freedom = np.append(np.clip(freedom, 0.01, 1), np.ones(contrasts.size))
         before, errors = (
@@ -148,8 +152,25 @@ def _posterior(products: Floats, prior: Floats) -> tuple[Floats, Floats]:
     np.fill_diagonal(normal, 1)
     while (factored := lapack.dpotrf(normal, lower=1))[1]:
         np.fill_diagonal(normal, 1 + (jitter := 10 * jitter))
-    root = lapack.dtrtri(factored[0], lower=1)[0] * unit
+    root = _inverse_of_lower(factored[0])
+    root *= unit
     return (root @ products[-1, :-1]) @ root, root
+
+
+def _inverse_of_lower(matrix: Floats) -> Floats:
+    """In place, by halves: at a few hundred rows, that is twice as fast as OpenBLAS."""
+    if len(matrix) <= SMALL_TRIANGLE:
+        return lapack.dtrtri(matrix, lower=1)[0]
+    half = len(matrix) // 2
+    top = matrix[:half, :half] = _inverse_of_lower(matrix[:half, :half])
+    bottom = matrix[half:, half:] = _inverse_of_lower(matrix[half:, half:])
+    matrix[half:, :half] = blas.dtrmm(-1.0, bottom, blas.dtrmm(1.0, top, matrix[half:, :half], 1, 1), 0, 1)
+    return matrix
+
+
+def _squares(matrix: Floats) -> Floats:
+    """The sum in each column."""
+    return np.einsum("ij,ij->j", matrix, matrix)
 
 
 def _learn_prior(monomials: Monomials, prior: Floats, coefficients: Floats, doubt: Floats) -> Floats:

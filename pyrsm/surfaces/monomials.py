@@ -14,12 +14,12 @@ Term = tuple[int, ...]  # its factors in rising order: (0, 0, 2) is u[0]**2 * u[
 
 class Monomials:
     def __init__(self, terms: Iterable[Term], factors: int) -> None:
-        self.terms, self.factors = sorted(set(terms), key=lambda term: (len(term), term)), factors
+        self.terms, self.factors = sorted(sorted(set(terms)), key=len), factors
         self.degrees = np.array([len(term) for term in self.terms])
-        self.is_mixed = np.array([len(set(term)) > 1 for term in self.terms])
         width = max(self.degrees[-1], 2)
         # Short terms are padded with a factor that is always 1.
         self.table: Indices = np.array([term + (factors,) * (width - len(term)) for term in self.terms])
+        self.is_mixed = self.table[:, 0] != self.table[np.arange(len(self)), np.maximum(self.degrees - 1, 0)]
 
     def __len__(self) -> int:
         return len(self.terms)

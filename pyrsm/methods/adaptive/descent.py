@@ -20,6 +20,8 @@ LEAST_BATCH = 6
 THOROUGH_FROM = 300  # runs; with fewer, a step is tried only if a single stream can show its gain
 SHARE_OF_BUDGET = 0.008  # in a batch
 SHARE_OF_USED, SHARE_WHEN_CALM, CALM_AFTER = 0.04, 0.2, 3  # of the runs so far; more after a few calm iterations
+WIDTH_WITH_GRADIENTS = 0.2  # they show the slope without any width, so the first cloud need not risk smoothing it
+PLAIN_RISE = 1.5  # in its own doubts; if that narrow cloud shows less, it takes the usual width at once
 LEAST_STREAMS = 12  # that the budget must pay for
 MISFIT_TO_NOISE, MISFIT_TO_GAIN = 1.0, 0.03
 FASTEST_SHRINK, FASTEST_GROWTH, AFTER_A_BAD_STEP = 0.8, 1.4, 0.85
@@ -39,6 +41,9 @@ class Descent:
         self.problem, self.session, self.reserve = problem, session, reserve
         self.budget, self.centre = self.runs_left, start
         self.cloud, self.knowledge = Cloud(problem, width), Knowledge(problem)
+        self._is_narrowed = problem.has_gradients
+        if self._is_narrowed:
+            self.cloud.rescale(WIDTH_WITH_GRADIENTS)
         self.region = Region(problem, self.cloud.spread)
         self.stepper = Stepper(self.region, self.cloud, self.knowledge)
         self._calm, self.has_seen_failures = 0, False  # the second is of the latest cloud
@@ -119,6 +124,9 @@ class Descent:
     def adapt(self, move: Move, errors: Floats) -> None:
         growth = self.growth(move, errors)
         axes, rises, blur = self.rises(move)
+        if self._is_narrowed and np.median(rises - PLAIN_RISE * blur) < 0:
+            growth = 1 / WIDTH_WITH_GRADIENTS
+        self._is_narrowed = False
         if self.problem.limits is not None:
             growth = self.under_limits(growth, move, axes, rises)
         if self.cloud.is_on_lattice:  # shrinking could not help the integers, and would cut the others off from them

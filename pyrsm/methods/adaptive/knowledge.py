@@ -154,7 +154,10 @@ def _carried_over(fit: LocalFit, monomials: Monomials, stretch: Floats, growth: 
     variances = beliefs.terms
     if monomials is not old:
         known = dict(zip(old.terms, variances.tolist(), strict=True))
-        typical = np.bincount(old.degrees, minlength=5) / (np.bincount(old.degrees, 1 / variances, 5) + 1e-300)
+        degrees = monomials.degrees[-1] + 1
+        typical = np.bincount(old.degrees, minlength=degrees) / (
+            np.bincount(old.degrees, 1 / variances, degrees) + 1e-300
+        )
         variances = np.array([known.get(term, typical[len(term)]) for term in monomials.terms])
     variances = variances * np.append(stretch**2, 1)[monomials.table].prod(axis=1)
     # A move of the centre changes the slopes by as much as the curvature is large.

@@ -11,6 +11,8 @@ from pyrsm.surfaces.monomials import Monomials, Term
 
 MOST_IN_COMPLETE = 70
 HIGHEST_DEGREE = 6
+PLAIN = 16  # a squared coefficient, in its own variances
+DEEPEST, MOST_DESCENDANTS = 8, 150  # a degree, and a number of terms
 MOST_INTERACTING, MOST_BENDING = 16, 40  # factors
 
 
@@ -43,3 +45,19 @@ def _by_heredity(factors: int, previous: LocalFit | None) -> Iterator[Term]:
         yield from combinations(sorted(ranked[:MOST_INTERACTING]), 2)
     for i, j in pairs:
         yield from ((i, i, j), (i, j, j), (i, i, j, j))
+    if previous is not None and previous.beliefs.gradient_errors is not None:
+        yield from _descendants(previous)
+
+
+def _descendants(previous: LocalFit) -> set[Term]:
+    """A gradient tells as much as many runs. That pays for one power more of each term that is plainly there."""
+    monomials, sizes = previous.monomials, previous.coefficients**2
+    is_plain = (sizes > PLAIN * np.sum(previous.root**2, axis=0)) & (monomials.degrees >= 3)
+    terms: set[Term] = set()
+    for parent in (monomials.terms[at] for at in np.argsort(-sizes) if is_plain[at]):
+        for child in [sorted((*parent, factor)) for factor in set(parent) if len(parent) < DEEPEST] or [parent]:
+            # A move of the centre turns a term into all that divide it.
+            terms.update(part for degree in range(3, len(child) + 1) for part in combinations(child, degree))
+        if len(terms) > MOST_DESCENDANTS:
+            break
+    return terms
