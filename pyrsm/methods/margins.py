@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from pyrsm.arrays import Floats, Mask
 from pyrsm.problem import Problem
@@ -42,7 +42,7 @@ class Evidence:
         runs = runs or self.runs
         errors = np.hypot(self.spread / math.sqrt(runs), bias)
         risk = (1 - confidence) / distinct_rows(self.slopes[self.excess > -2 * NEAR * errors])
-        quantile = float(stats.t.isf(risk, max(runs - 1, 1)))
+        quantile = -float(special.stdtrit(max(runs - 1, 1), risk))
         # A sample that lacks its share of rare large values also understates its spread (Johnson, 1978).
         skew = np.clip(self._skew * (2 * quantile**2 + 1) / (6 * math.sqrt(runs)), 0, abs(quantile))
         # An event that no run showed may still have this probability.
@@ -58,6 +58,8 @@ def unseen_jumps(outputs: Floats, elsewhere: Floats, is_noisy: bool) -> Floats:
 
 def distinct_rows(slopes: Floats) -> int:
     """Limits that depend on the means in the same way fail together, and so share one risk."""
+    if len(slopes) < 2:
+        return 1
     lengths = np.linalg.norm(slopes, axis=1)
     return max(len(np.unique(np.round(slopes[lengths > 0] / lengths[lengths > 0, None], 9), axis=0)), 1)
 

@@ -18,6 +18,8 @@ LEAST_FOR_RACE = 4
 LEAST_SHARE, MOST_SHARE = 0.05, 0.45  # of the runs, for the race
 MOST_SHARE_IF_MIXED, SHARE_WITH_INTEGERS_HELD = 0.65, 0.4  # with both integer and continuous inputs
 WIDTH_WITH_INTEGERS_HELD = 0.4
+# If all inputs are integers, and so many iterations reach no new ones, the race makes better use of the runs.
+SETTLED, SHARE_IF_SETTLED = 4, 0.85
 CLEAR = 8  # standard errors of slack, at which a limit needs no more runs
 FAR_OUTSIDE = 10  # margins
 PATIENCE = 8  # iterations outside the limits that bring them no nearer
@@ -83,13 +85,17 @@ def _watched(search: Search, answers: list[Incumbent]) -> Search:
 
 def _descend(descent: Descent, least: int, most: int) -> Asking[float]:
     """Until the runs are spent, or it converges or is stuck outside the limits. Return its violation if it is stuck."""
-    penalty, violations = descent.stepper.subproblem.penalty, [math.inf]
+    penalty, violations, centres = descent.stepper.subproblem.penalty, [math.inf], list[bytes]()
+    inputs, most_if_settled = descent.problem.inputs, int(SHARE_IF_SETTLED * descent.session.remaining)
     while not descent.has_converged and descent.runs_left >= LEAST_BATCH:
         incumbent = yield from descent.iterate()
         if not descent.knowledge.fits:  # nothing shows yet that the simulator works here
             continue
         yield incumbent
         descent.reserve = _plan(descent, least, most)
+        centres.append(descent.centre[inputs].tobytes())
+        if descent.coarse[inputs].all() and not incumbent.unmet and set(centres[-SETTLED:]) <= set(centres[:-SETTLED]):
+            descent.reserve = max(descent.reserve, most_if_settled)
         sides = penalty.violation(incumbent.x, descent.means_at(incumbent.x))
         violation, is_outside = sides.sum(), incumbent.unmet and np.any(sides > FAR_OUTSIDE * penalty.margins)
         violations = [*violations, violation] if is_outside else [math.inf]

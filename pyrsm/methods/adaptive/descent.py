@@ -31,7 +31,7 @@ OUTWARD_TO_CENTRAL = 6  # the noise at the rim that is worth its signal, as a ra
 COMMON_TO_SHIFT, COMMON_SHARE = 10, 0.2
 SLOPE_SHARE = 0.1  # of a rise
 ENOUGH_RISE, RISE_TO_GAIN, CHANGE_TO_MARGIN = 3, 0.3, 10
-COARSE = 3  # the spread below which an integer input is not treated like a continuous one
+COARSE = 6  # the spread below which an integer input is not treated like a continuous one
 WALL = 0.75  # the share of the way to a bound that runs may go: simulations often blow up there
 
 

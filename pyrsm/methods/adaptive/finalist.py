@@ -61,6 +61,12 @@ class Finalist:
         corrections = (self.evidence.means - self._means_at(self.x))[self._problem.modelled_outputs]
         return self._descent.knowledge.surfaces((x - self._shift)[self._problem.inputs], corrections)
 
+    def settled(self, point: Floats, held: Mask) -> tuple[Floats, Floats] | None:
+        """By its surfaces, the best decision that shares the `held` variables with another point, and its means."""
+        surfaces = self.surfaces(point)
+        x = self._subproblem.settle(point, surfaces, 2 * math.sqrt(self._problem.inputs.size), held)
+        return None if x is None else (x, self._subproblem.means_at(point, surfaces, x))
+
     def _means_at(self, x: Floats) -> Floats:
         return self._descent.means_at(x - self._shift)
 
@@ -159,6 +165,8 @@ class Finalist:
         """Runs that were made elsewhere count for less, since the surfaces may misjudge the way from there."""
         problem, knowledge, slopes = self._problem, self._descent.knowledge, self.evidence.slopes
         points, sizes = (np.array(part) for part in zip(*self._rounds, strict=True))
+        if np.all(points == self.x):
+            return self.evidence.margins(self._descent.session.confidence, runs)
         total = len(self) if self.held.any() else max(runs or 0, len(self))  # a rival must not lead on a promise
         shares, moves = sizes / total, (self.x - points)[:, problem.inputs]
         changes = (self._means_at(self.x) - self._predicted[np.cumsum(sizes) - 1]) @ slopes.T

@@ -1,6 +1,6 @@
 """The end of a search with limits or integer inputs: finalists are run on common streams, until one is left.
 
-A polynomial cannot be trusted to tell neighbouring integers apart, so the leader's neighbours join the race.
+Each round goes to the rivals whose defeat is least certain, which is what makes a wrong choice least likely.
 """
 
 import math
@@ -11,15 +11,15 @@ import numpy as np
 from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.descent import Descent
 from pyrsm.methods.adaptive.finalist import Finalist
-from pyrsm.methods.comparison import Reduction, paired_reduction
+from pyrsm.methods.adaptive.rivals import rivals
 from pyrsm.methods.protocol import Asking, Batch, Search
-from pyrsm.subproblems.lattice import neighbours
 
 FIRST_RUNS, LEAST_FIRST_RUNS = 8, 3  # for each of many finalists
-SHARE_FOR_ALONE, SHARE_FOR_NEWCOMERS = 1 / 16, 1 / 6  # of the runs left, in a first round
+SHARE_FOR_ALONE, SHARE_FOR_NEWCOMERS = 1 / 16, 1 / 10  # of the runs left, in a first round
 SHARE_FOR_LEADER = 0.35
-DECISIVE = 3.5  # standard errors of a limit
-SIGNIFICANCE = 0.002  # at which a finalist is left behind
+GROWTH = 1.5  # of a rival's runs, in one round
+UNSEEN = 0.25  # runs, that are taken to show the full noise of a cost in a difference
+DECISIVE = 3.5  # standard errors
 
 
 class Race:
@@ -30,6 +30,7 @@ class Race:
         self._streams = np.zeros(0, np.intp)
         self._first = int(np.clip(self._left // 30, LEAST_FIRST_RUNS, FIRST_RUNS))
         self._finalists, self._expanded = [Finalist(descent, descent.centre, self._held)], list[Finalist]()
+        self._costs: dict[Finalist, tuple[Floats, float]] = {}  # in each run, and their variance
         if not self._held.any():
             self._first = max(int(SHARE_FOR_ALONE * self._left), LEAST_FIRST_RUNS)
         self._has_start = np.array_equal(descent.centre, self._problem.start)
@@ -46,12 +47,12 @@ class Race:
 
     def run(self) -> Search:
         """Return whether the race was decided before the runs ran out."""
-        live = self._live(ranked) if self.runs and (ranked := self.ranked(planned=True)) else list(self._finalists)
         self._streams = np.append(self._streams, self._session.fresh_streams(self._left))
         # A leader that was picked from many has been lucky, so the last runs are all its own.
-        closing = SHARE_FOR_LEADER * self._left * (self._problem.limits is not None and not self._reserve)
-        while live and self._left > 0:
-            yield from self._round(live, int(self._left - closing) if len(live) > 1 else self._left)
+        closing = int(SHARE_FOR_LEADER * self._left) * (self._problem.limits is not None and not self._reserve)
+        goals = self._goals(self.ranked(planned=True) if self.runs else [], closing)
+        while goals and self._left > 0:
+            yield from self._round(goals, self._left - closing if len(goals) > 1 else self._left)
             if not (ranked := self.ranked(planned=True)):
                 return False
             leader = ranked[0]
@@ -59,12 +60,11 @@ class Race:
             if (leader.excess(self._planned(leader)) > leader.evidence.spread / math.sqrt(len(leader))).any():
                 self._add_start()
             if self._held.any() and leader not in self._expanded and self._left > closing + self._first:
-                self._add_neighbours(leader)
-            live = self._live(ranked)
-            live = live if self._left >= closing + len(live) else live[:1]
+                self._add_rivals(leader)
+            goals = self._goals(ranked, closing)
         if not self._reserve and (ranked := self.ranked(planned=False)):
             yield replace(ranked[0].incumbent(), is_iteration=False)
-        return not live and self._left > 0
+        return not goals and self._left > 0
 
     def _add_start(self) -> None:
         """As a rival, or as a last resort for meeting the limits. The surfaces may know nothing of it."""
@@ -72,20 +72,64 @@ class Race:
             self._finalists.append(Finalist(self.descent, self._problem.start, self._problem.is_input))
         self._has_start = True
 
-    def _round(self, live: list[Finalist], left: int) -> Asking[None]:
-        """Double the runs of those that have the fewest."""
-        goal = max(2 * min(map(len, live)), self._first)
-        chosen = [finalist for finalist in live if len(finalist) < goal]
-        counts = np.array([goal - len(finalist) for finalist in chosen])
+    def _add_rivals(self, leader: Finalist) -> None:
+        """As many as the runs left can pay for."""
+        self._expanded.append(leader)
+        held = self._held
+        known = {finalist.x[held].tobytes() for finalist in self._finalists}
+        new = [
+            x for x in rivals(self.descent, leader, held, self._is_on_course(leader)) if x[held].tobytes() not in known
+        ]
+        affordable = math.ceil(SHARE_FOR_NEWCOMERS * self._left / self._first)
+        self._finalists += [Finalist(self.descent, x, held) for x in new[:affordable]]
+
+    def _round(self, goals: dict[Finalist, int], left: int) -> Asking[None]:
+        counts = np.array([goal - len(finalist) for finalist, goal in goals.items()])
         if 1.3 * counts.sum() > left:  # the last round takes all
             counts = np.diff(np.cumsum(np.append(0, counts)) * left // counts.sum())
-        streams = [self._streams[len(finalist) :][:count] for finalist, count in zip(chosen, counts, strict=True)]
-        outputs = yield Batch(np.repeat([finalist.x for finalist in chosen], counts, axis=0), np.concatenate(streams))
-        for finalist, own in zip(chosen, np.split(outputs, np.cumsum(counts)[:-1]), strict=True):
+        streams = [self._streams[len(finalist) :][:count] for finalist, count in zip(goals, counts, strict=True)]
+        outputs = yield Batch(np.repeat([finalist.x for finalist in goals], counts, axis=0), np.concatenate(streams))
+        for finalist, own in zip(goals, np.split(outputs, np.cumsum(counts)[:-1]), strict=True):
             if len(own):
                 finalist.add(own)
             if len(own) and finalist.finished.any():
                 finalist.adjust(self._planned(finalist))
+                costs = self._costs_of(finalist)
+                self._costs[finalist] = costs, _variance(costs[np.isfinite(costs)])
+
+    def _goals(self, ranked: list[Finalist], closing: int) -> dict[Finalist, int]:
+        """How many runs each is to have after the next round. Empty if no more could matter."""
+        goals = {finalist: self._first for finalist in self._finalists if not len(finalist)}
+        if not ranked:
+            return goals
+        leader, *others = ranked
+        is_on_course = self._is_on_course(leader)
+        remoteness = {rival: self._remoteness(rival, leader, is_on_course) for rival in others}
+        # The logarithm gives a second look to those that few runs have judged.
+        ranks = {rival: 2 * z**2 + math.log(len(rival)) for rival, z in remoteness.items() if z < DECISIVE}
+        nearest = min(ranks.values(), default=0)
+        if not goals:
+            goals = {rival: math.ceil(GROWTH * len(rival)) for rival, rank in ranks.items() if rank < nearest + 1.2}
+        is_sure = np.all(leader.excess() + DECISIVE * leader.evidence.stderr < 0)
+        if not is_sure:  # then the answer may need a second choice that is
+            safe = (rival for rival in others if not (rival.excess(len(leader) // 4 + 2) > 0).any())
+            if (
+                (second := next(safe, None)) is not None
+                and 4 * len(second) < len(leader)
+                and (second.excess() > 0).any()
+            ):
+                goals[second] = 2 * len(second)
+        if not goals or self._left <= closing + len(goals):
+            return {} if is_sure and not goals else {leader: 2 * len(leader)}
+        return {leader: max(len(leader), *goals.values())} | goals
+
+    def _remoteness(self, rival: Finalist, leader: Finalist, is_on_course: bool) -> float:
+        """By how many standard errors its runs must be off, for it to be the better answer."""
+        evidence, (lead, stderr) = rival.evidence, self._lead(leader, rival)
+        misses = np.append(evidence.excess, lead * is_on_course)
+        if is_on_course and stderr == 0 == lead and _slack(leader) > DECISIVE:  # a tie, with nothing to gain
+            return math.inf
+        return float(np.linalg.norm(np.maximum(misses, 0) / (np.append(evidence.stderr, stderr) + 1e-100)))
 
     def _planned(self, finalist: Finalist) -> int:
         """The finished runs that it would end with, if it led from now on."""
@@ -99,11 +143,9 @@ class Race:
         sound = [f for f in tried if f.finished.any() and f.finished.mean() >= usual - 1 / math.sqrt(len(f))]
         reference, fines = max(sound or tried, key=len), self._subproblem.penalty.fines
 
-        def standing(finalist: Finalist) -> tuple[float, float]:
+        def standing(finalist: Finalist) -> tuple[float, float, float]:
             excess = self._outlook(finalist) if planned else finalist.excess()
-            lead = self._lead(finalist, reference)
-            cost = finalist.value - reference.value if lead is None else -lead.mean
-            return float(fines @ np.maximum(excess, 0)), cost
+            return float(fines @ np.maximum(excess, 0)), -self._lead(finalist, reference)[0], -_slack(finalist)
 
         return sorted(sound, key=standing)
 
@@ -112,29 +154,22 @@ class Race:
         evidence, excess = finalist.evidence, finalist.excess(self._planned(finalist))
         return excess - bool(self._reserve) * DECISIVE * evidence.stderr
 
-    def _live(self, ranked: list[Finalist]) -> list[Finalist]:
-        """Those that further runs could matter for."""
-        leader, *others = ranked
-        live = [finalist for finalist in self._finalists if not len(finalist)]
-        for finalist in others:
-            lead, evidence = self._lead(leader, finalist), finalist.evidence
-            is_worse = lead is not None and (lead.exceeds(0, SIGNIFICANCE) or lead.stderr == 0 <= lead.mean)
-            is_out = np.any(evidence.excess > DECISIVE * evidence.stderr)
-            if not (is_out or (is_worse and not (self._outlook(leader) > 0).any())):
-                live.append(finalist)
-        evidence = leader.evidence
-        is_sure = np.all(leader.excess() + DECISIVE * evidence.stderr < 0)
-        if not is_sure:  # then the answer may need a second choice that is
-            safe = [finalist for finalist in others if not (finalist.excess(len(leader) // 4 + 2) > 0).any()]
-            live += [finalist for finalist in safe[:1] if 4 * len(finalist) < len(leader) and finalist not in live]
-        return [leader, *live] if live or not is_sure else []
+    def _is_on_course(self, finalist: Finalist) -> bool:
+        return not (self._outlook(finalist) > 0).any()
 
-    def _lead(self, finalist: Finalist, other: Finalist) -> Reduction | None:
-        """By how much the finalist is better, on the streams that both have run."""
+    def _lead(self, finalist: Finalist, other: Finalist) -> tuple[float, float]:
+        """By how much the finalist is better, on the streams that both have run, and the standard error of that."""
         common = min(len(finalist), len(other))
-        return paired_reduction(self._costs(other)[:common], self._costs(finalist)[:common])
+        (theirs, their_variance), (own, own_variance) = self._costs[other], self._costs[finalist]
+        differences = theirs[:common] - own[:common]
+        differences = differences[np.isfinite(differences)]
+        if (runs := differences.size) < 2:
+            return other.value - finalist.value, math.inf
+        # A few common streams may all miss the event that tells two decisions apart.
+        unseen = UNSEEN * max(their_variance, own_variance) / runs
+        return float(differences.mean()), math.sqrt((_variance(differences) + unseen) / runs)
 
-    def _costs(self, finalist: Finalist) -> Floats:
+    def _costs_of(self, finalist: Finalist) -> Floats:
         """The objective in each run. Where the decision adjusts to a limit, that limit's noise costs its price too."""
         problem, runs, evidence = self._problem, finalist.runs(), finalist.evidence
         costs = problem.per_run(finalist.x, runs)
@@ -144,17 +179,13 @@ class Race:
         excess = miss + (problem.scores(runs) - evidence.means) @ evidence.slopes.T
         return costs + excess @ self._subproblem.penalty.prices
 
-    def _add_neighbours(self, leader: Finalist) -> None:
-        """The most promising, by the surfaces, of those that the runs left can pay for."""
-        problem, descent, subproblem, held = self._problem, self.descent, self._subproblem, self._held
-        self._expanded.append(leader)
-        known = {finalist.x[held].tobytes() for finalist in self._finalists}
-        found = []
-        for point in neighbours(descent.region, leader.x, held, self._session.rng):
-            if point[held].tobytes() in known:
-                continue
-            surfaces = leader.surfaces(point)
-            if (x := subproblem.settle(point, surfaces, 2 * math.sqrt(problem.inputs.size), held)) is not None:
-                found.append((subproblem.predict(point, surfaces, x), x))
-        affordable = math.ceil(SHARE_FOR_NEWCOMERS * self._left / self._first)
-        self._finalists += [Finalist(descent, x, held) for _, x in sorted(found, key=lambda pair: pair[0])[:affordable]]
+
+def _variance(values: Floats) -> float:
+    """Exactly zero for equal values."""
+    return float(np.var(values - values[0], ddof=1)) if values.size > 1 else 0.0
+
+
+def _slack(finalist: Finalist) -> float:
+    """In its tightest limit, in standard errors."""
+    evidence = finalist.evidence
+    return float(np.min(-evidence.excess / (evidence.stderr + 1e-100), initial=math.inf))

@@ -1,0 +1,63 @@
+"""Which other integers deserve runs of their own beside a leader."""
+
+import heapq
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyrsm.arrays import Floats, Mask
+from pyrsm.methods.adaptive.descent import Descent
+from pyrsm.methods.adaptive.finalist import Finalist
+from pyrsm.subproblems.lattice import neighbours
+
+MOST_RATED = 300  # points; if each needs a solve, only the leader's own neighbours are rated
+PROMISING = 10
+FARTHEST = 2  # in the cloud's distances
+
+
+class _Rated(NamedTuple):
+    remoteness: float  # how far the surfaces must be off for it to beat the leader, in deviations of one run
+    value: float
+    key: bytes
+    x: Floats
+
+
+def rivals(descent: Descent, leader: Finalist, held: Mask, must_be_cheaper: bool) -> list[Floats]:
+    """The most promising first, and then the leader's nearest neighbours, which a polynomial may well misjudge.
+
+    Good decisions along a limit or a valley are often not neighbours, so the lattice is searched outward, best first.
+    """
+    problem, seen, rate = descent.problem, {leader.x[held].tobytes()}, _rater(descent, leader, must_be_cheaper)
+    most = MOST_RATED if np.all(held | (problem.lower == problem.upper)) else 0
+    rated, waiting = list[_Rated](), [_Rated(0, 0, b"", leader.x)]
+    while waiting and len(rated) <= most:
+        points, is_first = neighbours(descent.region, heapq.heappop(waiting).x, held, descent.session.rng), not rated
+        for point in points[is_first | (descent.cloud.distances((points - leader.x)[:, problem.inputs]) <= FARTHEST)]:
+            if (key := point[held].tobytes()) not in seen:
+                seen.add(key)
+                if (settled := leader.settled(point, held)) is not None:
+                    rated.append(_Rated(*rate(*settled), key, settled[0]))
+                    heapq.heappush(waiting, rated[-1])
+    return [
+        own.x for at, own in enumerate(sorted(rated)) if at < PROMISING or np.abs(own.x - leader.x)[held].sum() == 1
+    ]
+
+
+def _rater(
+    descent: Descent, leader: Finalist, must_be_cheaper: bool
+) -> Callable[[Floats, Floats], tuple[float, float]]:
+    problem, subproblem, evidence, best = descent.problem, descent.stepper.subproblem, leader.evidence, leader.value
+    deviations = np.diag(subproblem.all_means(np.sqrt(descent.knowledge.errors.sum(axis=1))))
+    changes = np.nan_to_num([problem.value(leader.x, evidence.means + own) - best for own in deviations])
+    units = np.linalg.norm(np.vstack([evidence.slopes @ deviations, changes]), axis=1) + 1e-100
+    units[-1] += 1e-9 * abs(best)  # rounding must not hide a tie
+
+    def rate(x: Floats, means: Floats) -> tuple[float, float]:
+        value, penalty = problem.value(x, means), subproblem.penalty
+        misses = np.append(penalty.excess(x, means) - penalty.margins, must_be_cheaper * (value - best))
+        remoteness = float(np.linalg.norm(np.maximum(misses, 0) / units))
+        return (remoteness, value) if math.isfinite(remoteness) else (math.inf, math.inf)
+
+    return rate
