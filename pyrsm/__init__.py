@@ -1,17 +1,23 @@
 """pyrsm makes a noisy simulation a term in a Pyomo model, and solves that model."""
 
-from pyrsm import designs, methods
-from pyrsm import plugin as _plugin  # noqa: F401  (registers the solver with Pyomo)
-from pyrsm.analysis.fitting import fit_surface
-from pyrsm.api import evaluate, minimize, solve
-from pyrsm.command import Command
-from pyrsm.information import information_value
-from pyrsm.modeling.recourse import RandomParam, Recourse
-from pyrsm.modeling.simulation import Simulation
-from pyrsm.optimizer import Optimizer
-from pyrsm.programs import extensive_form, from_scenarios, read_smps, sample, two_stage
-from pyrsm.result import Result
-from pyrsm.screening import screen
+import importlib as _importlib
+import typing as _typing
+from importlib.util import find_spec as _find_spec
+
+from pyomo.opt import SolverFactory as _SolverFactory
+
+if _typing.TYPE_CHECKING:
+    from pyrsm import designs, methods
+    from pyrsm.analysis.fitting import fit_surface
+    from pyrsm.api import evaluate, minimize, solve
+    from pyrsm.command import Command
+    from pyrsm.information import information_value
+    from pyrsm.modeling.recourse import RandomParam, Recourse
+    from pyrsm.modeling.simulation import Simulation
+    from pyrsm.optimizer import Optimizer
+    from pyrsm.programs import extensive_form, from_scenarios, read_smps, sample, two_stage
+    from pyrsm.result import Result
+    from pyrsm.screening import screen
 
 __all__ = [
     "Command",
@@ -34,3 +40,35 @@ __all__ = [
     "solve",
     "two_stage",
 ]
+
+# Each is imported at its first use. That takes seconds, which a worker that only runs the simulator need not spend.
+_HOMES = {
+    "analysis.fitting": ["fit_surface"],
+    "api": ["evaluate", "minimize", "solve"],
+    "command": ["Command"],
+    "information": ["information_value"],
+    "modeling.recourse": ["RandomParam", "Recourse"],
+    "modeling.simulation": ["Simulation"],
+    "optimizer": ["Optimizer"],
+    "programs": ["extensive_form", "from_scenarios", "read_smps", "sample", "two_stage"],
+    "result": ["Result"],
+    "screening": ["screen"],
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(_importlib.import_module(f"pyrsm.{home}"), name))
+    if name.isidentifier() and not name.startswith("_") and _find_spec(f"pyrsm.{name}"):
+        return _importlib.import_module(f"pyrsm.{name}")
+    raise AttributeError(f"module 'pyrsm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+@_SolverFactory.register("pyrsm", doc="Response-surface methods for models with simulated objectives")
+def _solver(**keywords: _typing.Any) -> _typing.Any:
+    return _importlib.import_module("pyrsm.plugin").PyrsmSolver(**keywords)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from importlib import metadata
 from typing import Any, Self
 
-import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import ProblemSense, Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -35,7 +34,6 @@ STATUS = {
 }
 
 
-@pyo.SolverFactory.register("pyrsm", doc="Response-surface methods for models with simulated objectives")
 class PyrsmSolver:
     """Takes the keywords of `pyrsm.solve` directly, in `options=`, or from its own `options`."""
 

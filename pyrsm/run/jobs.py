@@ -4,14 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pyrsm.arrays import Floats
 from pyrsm.run.black_box import BlackBox, SimulatorRaised
-from pyrsm.run.second_stage import SecondStageBox
 from pyrsm.run.streams import Stream
+
+if TYPE_CHECKING:  # a worker without a second stage needs no solvers
+    from pyrsm.run.second_stage import SecondStageBox
 
 
 class Job(NamedTuple):
@@ -45,7 +47,7 @@ class Order:
 class Boxes:
     """The user's code: all that a worker needs."""
 
-    def __init__(self, simulations: Sequence[BlackBox], second_stage: SecondStageBox | None) -> None:
+    def __init__(self, simulations: Sequence[BlackBox], second_stage: "SecondStageBox | None") -> None:
         self.simulations, self.second_stage = simulations, second_stage
         self.all: list[BlackBox | SecondStageBox] = [*simulations, *([] if second_stage is None else [second_stage])]
         self.parts = [slice(*ends) for ends in pairwise(accumulate((box.input_count for box in self.all), initial=0))]

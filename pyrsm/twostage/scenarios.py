@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.stats import qmc
+import scipy  # its stats load at first use, which a worker is spared
 
 from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError, assignments
@@ -82,7 +82,7 @@ Factor = Table | Quantiles | Sampler
 
 
 def _stratified(size: int, width: int, rng: np.random.Generator) -> Floats:
-    uniform = rng.random((1, width)) if size == 1 else qmc.LatinHypercube(width, rng=rng).random(size)
+    uniform = rng.random((1, width)) if size == 1 else scipy.stats.qmc.LatinHypercube(width, rng=rng).random(size)
     return np.clip(uniform, EDGE, 1 - EDGE)
 
 
