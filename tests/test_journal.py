@@ -36,25 +36,31 @@ def same(one, other):
 def test_kill_9_at_random_moments(tmp_path):
     # One process for all methods, each solved in a fork that is killed, since starting Python is the slow part.
     script = f"""
-import os, random, signal, time, pyrsm
+import os, random, signal, time
 from helpers import bowl
+from pyrsm import minimize
 def slow(x, rng):
     time.sleep(0.002)
     return bowl(x, rng)
+def size(path):
+    return os.path.getsize(path) if os.path.exists(path) else 0
 random.seed(0)
 for method in {BLACK_BOX_METHODS!r}:
     for _ in range(3):
+        before, deadline = size(method), time.monotonic() + 5
         if not (child := os.fork()):
-            pyrsm.minimize(slow, **{CALL!r}, method=method, journal=method)
+            minimize(slow, **{CALL!r}, method=method, journal=method)
             os._exit(0)
-        time.sleep(random.uniform(0.05, 0.15))
+        while size(method) < before + 1000 and time.monotonic() < deadline:
+            time.sleep(0.002)
+        time.sleep(random.uniform(0, 0.05))
         os.kill(child, signal.SIGKILL)
         os.waitpid(child, 0)
 """
     subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": ROOT / "tests"}, check=True
     )
-    assert sum(runs_in(tmp_path / method) for method in BLACK_BOX_METHODS) > 0
+    assert all(runs_in(tmp_path / method) for method in BLACK_BOX_METHODS)
     for method in BLACK_BOX_METHODS:
         simulator, finished = Recorded(), runs_in(tmp_path / method)
         resumed = pyrsm.minimize(simulator, **CALL, method=method, journal=tmp_path / method)
