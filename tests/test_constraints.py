@@ -182,6 +182,32 @@ def test_an_integer_optimum_under_a_limit_is_that_of_enumeration():
     assert tuple(pyrsm.solve(m, seed=1, budget=600).x) == min(grid, key=lambda x: 3 * x[0] + 2.1 * x[1])
 
 
+def test_the_best_integers_along_a_limit_need_not_be_neighbours():
+    def means(x):
+        return -np.sqrt(x + 1) @ [9, 14, 6], x @ [2, 5, 1]
+
+    def simulate(x, rng):
+        return np.add(means(x), [0.3 * own_noise(1.0 * x, rng), own_noise(-1.0 - x, rng)])
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), within=pyo.Integers, bounds=(0, 12), initialize=0)
+    m.sim = pyrsm.Simulation(simulate, inputs=[m.x], outputs=["cost", "weight"])
+    m.room = pyo.Constraint(expr=m.sim.mean["weight"] <= 30.5)
+    m.cost = pyo.Objective(expr=m.sim.mean["cost"])
+    grid = [x for x in map(np.array, itertools.product(range(13), repeat=3)) if means(x)[1] <= 30.5]
+    assert pyrsm.solve(m, seed=1, budget=1500).x.tolist() == min(grid, key=lambda x: means(x)[0]).tolist()
+
+
+def test_a_spare_for_a_rare_event_is_not_dropped_before_the_event_is_seen():
+    """Each spare costs 1, and the last that pays saves 30 in one run of ten. Most streams show only its cost."""
+    m = pyo.ConcreteModel()
+    m.spares = pyo.Var(within=pyo.Integers, bounds=(0, 6), initialize=0)
+    chances = [0.9, 0.5, 0.1, 0.002, 0, 0, 0]
+    m.sim = pyrsm.Simulation(lambda n, rng: n + 30 * np.sum(rng.random() < np.array(chances[n:])), inputs=[m.spares])
+    m.cost = pyo.Objective(expr=m.sim.mean)
+    assert [pyrsm.solve(m, seed=seed, budget=600).x[0] for seed in range(4)].count(3) >= 3
+
+
 @pytest.mark.parametrize(("charge", "best"), [(0.2, [1, 2, 1]), (3, [0, 2, 0])])
 def test_a_binary_in_the_algebra(charge, best):
     m = bowl_model(start=(0.5, 3), bounds=(0, 4))

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyrsm.arrays import Floats
+from pyrsm.methods.adaptive.comparison import Comparison
 from pyrsm.methods.adaptive.descent import Descent
 from pyrsm.methods.adaptive.finalist import Finalist
 from pyrsm.methods.adaptive.rivals import rivals
@@ -18,7 +19,8 @@ FIRST_RUNS, LEAST_FIRST_RUNS = 8, 3  # for each of many finalists
 SHARE_FOR_ALONE, SHARE_FOR_NEWCOMERS = 1 / 16, 1 / 10  # of the runs left, in a first round
 SHARE_FOR_LEADER = 0.35
 GROWTH = 1.5  # of a rival's runs, in one round
-UNSEEN = 0.25  # runs, that are taken to show the full noise of a cost in a difference
+MOST_JUDGES = 8
+RANKS_PER_ROUND = 0.8  # rivals that rank within this of the nearest are run with it, which makes a batch
 DECISIVE = 3.5  # standard errors
 
 
@@ -30,7 +32,7 @@ class Race:
         self._streams = np.zeros(0, np.intp)
         self._first = int(np.clip(self._left // 30, LEAST_FIRST_RUNS, FIRST_RUNS))
         self._finalists, self._expanded = [Finalist(descent, descent.centre, self._held)], list[Finalist]()
-        self._costs: dict[Finalist, tuple[Floats, float]] = {}  # in each run, and their variance
+        self._comparison = Comparison()
         if not self._held.any():
             self._first = max(int(SHARE_FOR_ALONE * self._left), LEAST_FIRST_RUNS)
         self._has_start = np.array_equal(descent.centre, self._problem.start)
@@ -94,8 +96,7 @@ class Race:
                 finalist.add(own)
             if len(own) and finalist.finished.any():
                 finalist.adjust(self._planned(finalist))
-                costs = self._costs_of(finalist)
-                self._costs[finalist] = costs, _variance(costs[np.isfinite(costs)])
+                self._comparison.record(finalist, self._costs_of(finalist))
 
     def _goals(self, ranked: list[Finalist], closing: int) -> dict[Finalist, int]:
         """How many runs each is to have after the next round. Empty if no more could matter."""
@@ -103,13 +104,15 @@ class Race:
         if not ranked:
             return goals
         leader, *others = ranked
-        is_on_course = self._is_on_course(leader)
-        remoteness = {rival: self._remoteness(rival, leader, is_on_course) for rival in others}
+        # One that differs little from a rival often beats it more plainly than the leader does.
+        judges = [own for own in ranked[:MOST_JUDGES] if self._is_on_course(own)]
+        judges = [own for own in judges if own is leader or _slack(own) > DECISIVE]
+        remoteness = {rival: self._remoteness(rival, judges) for rival in others}
         # The logarithm gives a second look to those that few runs have judged.
-        ranks = {rival: 2 * z**2 + math.log(len(rival)) for rival, z in remoteness.items() if z < DECISIVE}
-        nearest = min(ranks.values(), default=0)
+        ranks = {rival: z**2 + math.log(len(rival)) for rival, z in remoteness.items() if z < DECISIVE}
+        reach = min(ranks.values(), default=0) + RANKS_PER_ROUND
         if not goals:
-            goals = {rival: math.ceil(GROWTH * len(rival)) for rival, rank in ranks.items() if rank < nearest + 1.2}
+            goals = {rival: math.ceil(GROWTH * len(rival)) for rival, rank in ranks.items() if rank < reach}
         is_sure = np.all(leader.excess() + DECISIVE * leader.evidence.stderr < 0)
         if not is_sure:  # then the answer may need a second choice that is
             safe = (rival for rival in others if not (rival.excess(len(leader) // 4 + 2) > 0).any())
@@ -123,13 +126,16 @@ class Race:
             return {} if is_sure and not goals else {leader: 2 * len(leader)}
         return {leader: max(len(leader), *goals.values())} | goals
 
-    def _remoteness(self, rival: Finalist, leader: Finalist, is_on_course: bool) -> float:
-        """By how many standard errors its runs must be off, for it to be the better answer."""
-        evidence, (lead, stderr) = rival.evidence, self._lead(leader, rival)
-        misses = np.append(evidence.excess, lead * is_on_course)
-        if is_on_course and stderr == 0 == lead and _slack(leader) > DECISIVE:  # a tie, with nothing to gain
-            return math.inf
-        return float(np.linalg.norm(np.maximum(misses, 0) / (np.append(evidence.stderr, stderr) + 1e-100)))
+    def _remoteness(self, rival: Finalist, judges: list[Finalist]) -> float:
+        """By how many standard errors its runs must be off, for it to meet the limits and beat all the judges."""
+        deficit = 0.0
+        for judge in (own for own in judges if own is not rival):
+            lead = self._comparison.lead(judge, rival)
+            if lead.stderr == 0 == lead.mean and _slack(judge) > DECISIVE:  # a tie, with nothing to gain
+                return math.inf
+            deficit = max(deficit, lead.certainty)
+        evidence = rival.evidence
+        return math.hypot(deficit, *np.maximum(evidence.excess, 0) / (evidence.stderr + 1e-100))
 
     def _planned(self, finalist: Finalist) -> int:
         """The finished runs that it would end with, if it led from now on."""
@@ -141,11 +147,12 @@ class Race:
         tried = [finalist for finalist in self._finalists if len(finalist)]
         usual = max(finalist.finished.mean() for finalist in tried)
         sound = [f for f in tried if f.finished.any() and f.finished.mean() >= usual - 1 / math.sqrt(len(f))]
-        reference, fines = max(sound or tried, key=len), self._subproblem.penalty.fines
+        fines, best_known = self._subproblem.penalty.fines, max(sound, key=len, default=None)
 
         def standing(finalist: Finalist) -> tuple[float, float, float]:
             excess = self._outlook(finalist) if planned else finalist.excess()
-            return float(fines @ np.maximum(excess, 0)), -self._lead(finalist, reference)[0], -_slack(finalist)
+            cost = self._comparison.lead(best_known, finalist).mean
+            return float(fines @ np.maximum(excess, 0)), cost, -_slack(finalist)
 
         return sorted(sound, key=standing)
 
@@ -157,18 +164,6 @@ class Race:
     def _is_on_course(self, finalist: Finalist) -> bool:
         return not (self._outlook(finalist) > 0).any()
 
-    def _lead(self, finalist: Finalist, other: Finalist) -> tuple[float, float]:
-        """By how much the finalist is better, on the streams that both have run, and the standard error of that."""
-        common = min(len(finalist), len(other))
-        (theirs, their_variance), (own, own_variance) = self._costs[other], self._costs[finalist]
-        differences = theirs[:common] - own[:common]
-        differences = differences[np.isfinite(differences)]
-        if (runs := differences.size) < 2:
-            return other.value - finalist.value, math.inf
-        # A few common streams may all miss the event that tells two decisions apart.
-        unseen = UNSEEN * max(their_variance, own_variance) / runs
-        return float(differences.mean()), math.sqrt((_variance(differences) + unseen) / runs)
-
     def _costs_of(self, finalist: Finalist) -> Floats:
         """The objective in each run. Where the decision adjusts to a limit, that limit's noise costs its price too."""
         problem, runs, evidence = self._problem, finalist.runs(), finalist.evidence
@@ -178,11 +173,6 @@ class Race:
         miss = np.maximum(evidence.excess, -DECISIVE * evidence.stderr) * bool(self._reserve)
         excess = miss + (problem.scores(runs) - evidence.means) @ evidence.slopes.T
         return costs + excess @ self._subproblem.penalty.prices
-
-
-def _variance(values: Floats) -> float:
-    """Exactly zero for equal values."""
-    return float(np.var(values - values[0], ddof=1)) if values.size > 1 else 0.0
 
 
 def _slack(finalist: Finalist) -> float:

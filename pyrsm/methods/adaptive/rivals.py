@@ -14,6 +14,7 @@ from pyrsm.subproblems.lattice import neighbours
 
 MOST_RATED = 300  # points; if each needs a solve, only the leader's own neighbours are rated
 PROMISING = 10
+ROUNDING = 1e-9  # of the objective, within which two decisions tie
 FARTHEST = 2  # in the cloud's distances
 
 
@@ -48,11 +49,9 @@ def rivals(descent: Descent, leader: Finalist, held: Mask, must_be_cheaper: bool
 def _rater(
     descent: Descent, leader: Finalist, must_be_cheaper: bool
 ) -> Callable[[Floats, Floats], tuple[float, float]]:
-    problem, subproblem, evidence, best = descent.problem, descent.stepper.subproblem, leader.evidence, leader.value
-    deviations = np.diag(subproblem.all_means(np.sqrt(descent.knowledge.errors.sum(axis=1))))
-    changes = np.nan_to_num([problem.value(leader.x, evidence.means + own) - best for own in deviations])
-    units = np.linalg.norm(np.vstack([evidence.slopes @ deviations, changes]), axis=1) + 1e-100
-    units[-1] += 1e-9 * abs(best)  # rounding must not hide a tie
+    problem, subproblem, best = descent.problem, descent.stepper.subproblem, leader.value
+    noise = float(np.nanstd(problem.per_run(leader.x, leader.runs())))
+    units = np.append(leader.evidence.spread, noise + ROUNDING * abs(best)) + 1e-100
 
     def rate(x: Floats, means: Floats) -> tuple[float, float]:
         value, penalty = problem.value(x, means), subproblem.penalty
