@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyrsm.arrays import Floats
-from pyrsm.methods.adaptive.comparison import Comparison
 from pyrsm.methods.adaptive.descent import Descent
 from pyrsm.methods.adaptive.finalist import Finalist
+from pyrsm.methods.adaptive.leads import Leads
 from pyrsm.methods.adaptive.rivals import rivals
 from pyrsm.methods.protocol import Asking, Batch, Search
 
@@ -32,7 +32,7 @@ class Race:
         self._streams = np.zeros(0, np.intp)
         self._first = int(np.clip(self._left // 30, LEAST_FIRST_RUNS, FIRST_RUNS))
         self._finalists, self._expanded = [Finalist(descent, descent.centre, self._held)], list[Finalist]()
-        self._comparison = Comparison()
+        self._leads = Leads()
         if not self._held.any():
             self._first = max(int(SHARE_FOR_ALONE * self._left), LEAST_FIRST_RUNS)
         self._has_start = np.array_equal(descent.centre, self._problem.start)
@@ -96,7 +96,7 @@ class Race:
                 finalist.add(own)
             if len(own) and finalist.finished.any():
                 finalist.adjust(self._planned(finalist))
-                self._comparison.record(finalist, self._costs_of(finalist))
+                self._leads.record(finalist, self._costs_of(finalist))
 
     def _goals(self, ranked: list[Finalist], closing: int) -> dict[Finalist, int]:
         """How many runs each is to have after the next round. Empty if no more could matter."""
@@ -130,7 +130,7 @@ class Race:
         """By how many standard errors its runs must be off, for it to meet the limits and beat all the judges."""
         deficit = 0.0
         for judge in (own for own in judges if own is not rival):
-            lead = self._comparison.lead(judge, rival)
+            lead = self._leads.lead(judge, rival)
             if lead.stderr == 0 == lead.mean and _slack(judge) > DECISIVE:  # a tie, with nothing to gain
                 return math.inf
             deficit = max(deficit, lead.certainty)
@@ -151,7 +151,7 @@ class Race:
 
         def standing(finalist: Finalist) -> tuple[float, float, float]:
             excess = self._outlook(finalist) if planned else finalist.excess()
-            cost = self._comparison.lead(best_known, finalist).mean
+            cost = self._leads.lead(best_known, finalist).mean
             return float(fines @ np.maximum(excess, 0)), cost, -_slack(finalist)
 
         return sorted(sound, key=standing)

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from pyrsm.methods.adaptive.comparison import Comparison, Lead
+from pyrsm.methods.adaptive.leads import Lead, Leads
 
 
 def compared(**costs):
-    comparison = Comparison()
+    leads = Leads()
     for name, own in costs.items():
-        comparison.record(name, np.array(own, float))
-    return comparison
+        leads.record(name, np.array(own, float))
+    return leads
 
 
 @pytest.mark.parametrize(("runs", "t", "deviate"), [(4, 3.182, 1.960), (11, -1.812, -1.645), (31, 2.750, 2.576)])

@@ -33,7 +33,7 @@ class Lead(NamedTuple):
         return Lead(self.mean + other.mean, math.sqrt(self.stderr**2 + other.stderr**2 + shared), fewer)
 
 
-class Comparison:
+class Leads:
     def __init__(self) -> None:
         self._costs: dict[Hashable, Floats] = {}
         self._variances: dict[Hashable, float] = {}
