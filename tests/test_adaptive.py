@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import Recorded, own_noise
+from helpers import Recorded, bowl_model, own_noise
 from numpy.testing import assert_allclose
 from scipy import optimize
 
 import pyrsm
+from pyrsm.methods.adaptive.cloud import Cloud
+from pyrsm.methods.adaptive.knowledge import Knowledge
 from pyrsm.methods.adaptive.terms import choose_terms
+from pyrsm.modeling.from_pyomo import compile_model
 from pyrsm.subproblems.ball import minimize_in_polytope
 from pyrsm.surfaces.local_fit import Sample, first_beliefs, fit_locally
 
@@ -38,6 +41,25 @@ def test_the_fit_sees_through_the_streams_shifts_and_learns_the_noise():
     assert_allclose(surface.hessian, [[2, 0], [0, 0]], atol=0.15)
     assert 15 < beliefs.shift < 40
     assert 0.003 < beliefs.errors.sum() < 0.03
+
+
+def test_proportional_noise_on_a_valleys_walls_is_not_taken_for_lack_of_fit():
+    def deviations(seed):
+        rng, problem = np.random.default_rng(seed), compile_model(bowl_model(start=(0, 0))).problem
+        knowledge, cloud = Knowledge(problem), Cloud(problem, 1)
+        for batch in range(8):
+            points = np.vstack([cloud.mirrored_simplices(4, rng) for _ in range(5)])
+            along, across = (points / cloud.spread).T
+            running = knowledge.run(points, np.repeat(10 * batch + np.arange(10), 4))
+            next(running)
+            with pytest.raises(StopIteration):
+                running.send(((2 + along + 30 * across**2) * rng.uniform(0.5, 1.5, 40))[:, None])
+            knowledge.refit(np.zeros(2), cloud, 1)
+        return np.sqrt([knowledge.errors[0, 0], knowledge.errors[0, 3:].sum()])
+
+    at_the_centre, lack_of_fit = np.median([deviations(seed) for seed in range(21)], axis=0)
+    assert at_the_centre == pytest.approx(2 / np.sqrt(12), rel=0.35)
+    assert lack_of_fit < 2 * at_the_centre  # the polynomial is exact, and the walls' noise is 15 times the centre's
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -116,8 +138,8 @@ def test_gradients_help():
     assert gap(both, True) < 0.1 * gap(lambda x, rng: both(x, rng)[0], False)
 
 
-def test_gradients_pay_for_terms_of_a_higher_degree():
-    """Five inputs get no mixed term above degree four from responses alone, and this valley has degree six."""
+def test_plain_terms_lead_to_those_of_a_higher_degree():
+    """Five inputs start with no mixed term above degree four, and this valley has degree six."""
 
     def both(x, rng):
         miss, noise = x[1] - x[0] ** 3, np.random.default_rng(abs(hash(own_noise(x, rng)))).normal(size=6)

@@ -33,6 +33,8 @@ def quadratic_terms(factors, previous):
 # A part is switched off by replacing these names in its module.
 PARTS = {
     "high-terms": (knowledge, {"choose_terms": quadratic_terms}),
+    "deeper-terms": (terms, {"PLAIN": math.inf}),
+    "steepness": (knowledge, {"LEAST_OUTWARD": math.inf}),
     "sparse-prior": (local_fit, {"TAILS": 1e6}),
     "repeats": (local_fit, {"RESIDUALS_SAY": 1}),
     "inner-points": (cloud, {"INNER_SHARE": 0}),

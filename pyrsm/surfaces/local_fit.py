@@ -3,7 +3,8 @@
 A run's error has five parts, whose variances are learned. Three are noise: the same everywhere; growing with the
 distance between the runs of one stream, as under common random numbers; and growing with the distance from the centre,
 as when it is in proportion to the response. Two are lack of fit, which grows slowly and quickly with that distance.
-Each stream also shifts all its runs by one random amount.
+Each stream also shifts all its runs by one random amount. Where the noise grows outward, it is taken to grow most in
+the directions in which the response changes most, and so is the lack of fit.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from pyrsm.surfaces.monomials import Monomials
 POWERS = np.array([0, 2, 4, 2, 8])  # of the distance, in each part of the variance
 IS_NOISE = np.array([True, True, True, False, False])
 GRADIENT_PARTS = [0, 2, 4]  # a gradient's error has these, and one in proportion to its size
+STEEP_PARTS = [2, 4]  # these follow the steepness of a run's direction
 LEAST_SHARE = 3e-3  # of the noise, that each part keeps
 SPIKY_SHARE = 0.5  # of the error, that is then held to be the same everywhere
 RESIDUALS_SAY, OUTLIER = 0.2, 9  # about the noise: a residual counts this much beside a twin, and up to this square
@@ -42,6 +44,7 @@ class Sample:
     twins: Indices  # rows of four runs: two points on one stream, and the same two on another
     gradients: Floats | None = None
     is_spiky: bool = False  # most runs show no noise at all, as with an indicator, which would pass for precision
+    steepness: Floats | float = 1.0  # of each run's direction, as a factor of variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +94,12 @@ def fit_locally(monomials: Monomials, sample: Sample, beliefs: Beliefs) -> Local
     # The streams' shifts are no part of the shape, however small the cloud gets.
     spread = min(spread, SPREAD_TO_STEP * float(np.sum(np.diff(table[-1]) ** 2 * (np.diff(owner) == 0))) / owner.size)
     errors, shift = np.maximum(beliefs.errors, floor), beliefs.shift
+    slopes = None if sample.gradients is None else _Slopes(monomials, sample, parts[GRADIENT_PARTS], beliefs)
+    parts[STEEP_PARTS] *= sample.steepness
     # Twins show the noise alone, which tells it from the lack of fit.
     evidence = np.hstack([parts, parts[:, sample.twins].mean(axis=2) * IS_NOISE[:, None]])
     contrasts = (sample.values[sample.twins] @ [0.5, -0.5, -0.5, 0.5]) ** 2
     emphasis = np.where(IS_NOISE, 1, 1 + BIAS * np.sum(sample.distances < 1.5) / len(monomials))
-    slopes = None if sample.gradients is None else _Slopes(monomials, sample, parts[GRADIENT_PARTS], beliefs)
     prior = np.maximum(beliefs.terms, REVIVE * errors.sum() / np.bincount(monomials.degrees)[monomials.degrees])
 
     for _ in range(MOST_PASSES):

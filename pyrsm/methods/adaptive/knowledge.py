@@ -10,11 +10,21 @@ from pyrsm.methods.adaptive.tails import tail_sample
 from pyrsm.methods.adaptive.terms import choose_terms
 from pyrsm.methods.protocol import Asking, Batch
 from pyrsm.problem import Problem
-from pyrsm.surfaces.local_fit import GRADIENT_PARTS, POWERS, Beliefs, LocalFit, Sample, first_beliefs, fit_locally
+from pyrsm.surfaces.local_fit import (
+    GRADIENT_PARTS,
+    IS_NOISE,
+    POWERS,
+    Beliefs,
+    LocalFit,
+    Sample,
+    first_beliefs,
+    fit_locally,
+)
 from pyrsm.surfaces.monomials import Monomials
 from pyrsm.surfaces.regression import Surface
 
 FARTHEST = 4.0
+LEAST_OUTWARD, MOST_OUTWARD = 0.1, 0.95  # shares of the noise
 
 
 class Knowledge:
@@ -76,6 +86,9 @@ class Knowledge:
             is_indicator = bool(np.all((values == 0) | (values == 1)))
             sample = Sample(points, values, self._streams[near], arms, distances[near], twins, gradients, is_indicator)
             stretch = (unit / self.unit)[reads]
+            if self.fits:
+                coded = ((np.vstack([centre, self._points[near]]) - self.centre) / self.unit)[:, reads]
+                sample = replace(sample, steepness=_steepness(self.fits[column], coded, sample.distances))
             if tail := self._problem.tails.get(self._problem.modelled_outputs[column]):
                 self._trends[column] = _refitted(self._trends.get(column), sample, stretch, growth)
                 sample = tail_sample(sample, tail, self._trends[column])
@@ -130,6 +143,21 @@ def _refitted(previous: LocalFit | None, sample: Sample, stretch: Floats, growth
     if previous is None:
         return fit_locally(monomials, sample, first_beliefs(monomials, sample.values))
     return fit_locally(monomials, sample, _carried_over(previous, monomials, stretch, growth))
+
+
+def _steepness(fit: LocalFit, points: Floats, distances: Floats) -> Floats | float:
+    """How much the last fit changes from the first point to each other, for its distance: squared, and 1 on average.
+
+    Noise in proportion to the response leaves the runs on a valley's floor far more precise than those on its walls.
+    """
+    noise = fit.beliefs.errors[IS_NOISE]
+    outward = noise[1:].sum() / (noise.sum() + fit.beliefs.shift)
+    if outward < LEAST_OUTWARD:
+        return 1.0
+    values = fit.coefficients @ fit.monomials.at(points)
+    steepness = (values[1:] - values[0]) ** 2 / (distances**4 + 0.01)
+    usual = np.mean(np.minimum(steepness, np.quantile(steepness, 0.9)))
+    return 1 + MOST_OUTWARD * outward * (steepness / usual - 1) if usual else 1.0
 
 
 def _twins(points: Floats, streams: Indices) -> Indices:

@@ -45,12 +45,12 @@ def _by_heredity(factors: int, previous: LocalFit | None) -> Iterator[Term]:
         yield from combinations(sorted(ranked[:MOST_INTERACTING]), 2)
     for i, j in pairs:
         yield from ((i, i, j), (i, j, j), (i, i, j, j))
-    if previous is not None and previous.beliefs.gradient_errors is not None:
+    if previous is not None:
         yield from _descendants(previous)
 
 
 def _descendants(previous: LocalFit) -> set[Term]:
-    """A gradient tells as much as many runs. That pays for one power more of each term that is plainly there."""
+    """One power more of each high term that is plainly there, which lets a surface follow a narrow, curved valley."""
     monomials, sizes = previous.monomials, previous.coefficients**2
     is_plain = (sizes > PLAIN * np.sum(previous.root**2, axis=0)) & (monomials.degrees >= 3)
     terms: set[Term] = set()
