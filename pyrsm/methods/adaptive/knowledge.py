@@ -25,6 +25,7 @@ from pyrsm.surfaces.regression import Surface
 
 FARTHEST = 4.0
 LEAST_OUTWARD, MOST_OUTWARD = 0.1, 0.95  # shares of the noise
+LEAST_FOR_STEEPNESS = 120  # runs; a fit to fewer is too rough a guide
 
 
 class Knowledge:
@@ -152,7 +153,7 @@ def _steepness(fit: LocalFit, points: Floats, distances: Floats) -> Floats | flo
     """
     noise = fit.beliefs.errors[IS_NOISE]
     outward = noise[1:].sum() / (noise.sum() + fit.beliefs.shift)
-    if outward < LEAST_OUTWARD:
+    if outward < LEAST_OUTWARD or distances.size < LEAST_FOR_STEEPNESS:
         return 1.0
     values = fit.coefficients @ fit.monomials.at(points)
     steepness = (values[1:] - values[0]) ** 2 / (distances**4 + 0.01)

@@ -13,6 +13,7 @@ MOST_IN_COMPLETE = 70
 HIGHEST_DEGREE = 6
 PLAIN = 16  # a squared coefficient, in its own variances
 DEEPEST, MOST_DESCENDANTS = 8, 150  # a degree, and a number of terms
+RUNS_PER_DESCENDANT = 4  # or else the ripples of a rough response would breed terms without end
 MOST_INTERACTING, MOST_BENDING = 16, 40  # factors
 
 
@@ -58,6 +59,6 @@ def _descendants(previous: LocalFit) -> set[Term]:
         for child in [sorted((*parent, factor)) for factor in set(parent) if len(parent) < DEEPEST] or [parent]:
             # A move of the centre turns a term into all that divide it.
             terms.update(part for degree in range(3, len(child) + 1) for part in combinations(child, degree))
-        if len(terms) > MOST_DESCENDANTS:
+        if len(terms) > min(MOST_DESCENDANTS, previous.weight / RUNS_PER_DESCENDANT):
             break
     return terms
