@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 import pyrsm
 from pyrsm.modeling.from_pyomo import compile_model
 from pyrsm.subproblems.ball import minimize_on_ball
+from pyrsm.subproblems.damping import Damping
 from pyrsm.subproblems.region import Region
 from pyrsm.subproblems.trust_region import TrustRegion
 from pyrsm.surfaces.regression import Surface
@@ -112,3 +113,25 @@ def test_each_surface_is_in_its_own_inputs():
     region = Region(compile_model(m).problem, np.ones(3))
     assert region.coordinates_of(0).tolist() == [[1, 0, 0], [0, 1, 0]]
     assert region.coordinates_of(1).tolist() == [[0, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("link", "own", "needed"),
+    [
+        (lambda x, y: (y - x) ** 2, 0, 3),  # y follows x, so this curvature does not last
+        (lambda x, y: (y - x) ** 2, 1, 1),
+        (lambda x, y: (y - x) ** 2, 2, 0),
+        (lambda x, y: (y - x) ** 2 + y**2, 0, 2),  # x**2 / 2 is left
+        (lambda x, y: x * y, 2, 3),
+        (lambda x, y: y, 1, 1),
+    ],
+)
+def test_damping_makes_up_the_curvature_that_is_lacking_once_the_algebra_follows(link, own, needed):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(-9, 9), initialize=1), pyo.Var(bounds=(-9, 9), initialize=1)
+    m.sim = pyrsm.Simulation(lambda x, rng: -1.5 * x**2, inputs=[m.x])
+    m.cost = pyo.Objective(expr=m.sim.mean + own * m.x**2 + link(m.x, m.y))
+    problem, simulated = compile_model(m).problem, np.array([[-3.0]])
+    whole = simulated + 2 * own + link(1, 0) + link(-1, 0) - 2 * link(0, 0)
+    found = Damping(problem).needed(problem.start, np.zeros(1), np.eye(1), whole, simulated)
+    assert found == pytest.approx(needed, abs=1e-6)

@@ -36,6 +36,9 @@ FOR_LARGE_ALGEBRA = {
     "ipopt.tol": 1e-5,
     "ipopt.dual_inf_tol": 1e-8,
     "ipopt.constr_viol_tol": 1e-10,
+    # First multipliers by least squares may have the wrong sign, which makes a convex row look concave.
+    "ipopt.constr_mult_init_max": 0.0,
+    "ipopt.bound_mult_init_method": "mu-based",
 }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyrsm.arrays import Floats, Mask
 from pyrsm.subproblems.ball import minimize_in_polytope, minimize_on_ball
+from pyrsm.subproblems.damping import Damping
 from pyrsm.subproblems.ipopt import FINE, LARGE, IpoptModel, ScaledConstraints, Solution
 from pyrsm.subproblems.penalty import TOLERANCE, Penalty
 from pyrsm.subproblems.region import Region
@@ -33,7 +34,7 @@ class TrustRegion:
         self.region, self._problem = region, region.problem
         self._constraints = ScaledConstraints(self._problem)
         self._models: dict[bool, IpoptModel] = {}
-        self.penalty = Penalty(self._problem)
+        self.penalty, self._damping = Penalty(self._problem), Damping(self._problem)
         self.is_large = self._problem.algebraic.size > LARGE
 
         problem = self._problem
@@ -215,14 +216,20 @@ class TrustRegion:
 
         unit, model = problem.magnitude.copy(), self.expansion(centre, surfaces).scaled(radius)
         unit[problem.inputs] = radius * self.region.scale
-        slopes = np.abs(self._derivatives_at(centre, surfaces)[2].ravel() * unit)[problem.algebraic]
+        derivatives = self._derivatives_at(centre, surfaces)
+        slopes = np.abs(derivatives[2].ravel() * unit)[problem.algebraic]
         size = max(_change(model), (1 if penalty else 1e-3) * slopes.max(initial=0)) or 1.0
         if penalty:
             changes = self.all_means([_change(surface.scaled(radius)) for surface in surfaces])
             penalty.measure(centre, self.means_at(centre, surfaces, centre), unit, changes)
-        # Ipopt meets negative curvature by damping all variables, which stalls large algebra. Damp just the inputs.
-        bend = np.linalg.eigvalsh(model.hessian)[0] if self.is_large and model.hessian is not None else 0
-        data = [np.array([size, max(-bend, 0)]), penalty.margins, penalty.sizes]
+        damping = 0.0
+        if self.is_large and model.hessian is not None:
+            basis, weights = radius * self.region.basis, derivatives[0].ravel()[-len(surfaces) :]
+            bends = (weight * s.hessian for weight, s in zip(weights, surfaces, strict=True) if s.hessian is not None)
+            simulated = basis.T @ sum(bends, np.zeros((len(basis),) * 2)) @ basis
+            means, axes = self.means_at(centre, surfaces, centre), self.region.scale[:, None] * basis
+            damping = self._damping.needed(centre, means, axes, model.hessian, simulated)
+        data = [np.array([size, damping]), penalty.margins, penalty.sizes]
         for surface in surfaces:
             data += [np.array([surface.level]), radius * surface.gradient]
             if surface.hessian is not None:
