@@ -62,3 +62,15 @@ def test_a_result_prints_as_a_short_summary():
     assert "and 10 more" in str(result)
     shown = next(line for line in lines if "objective" in line).replace(")", "").split()
     assert [float(shown[at]) for at in (1, 4, 6)] == pytest.approx([result.fun, *result.interval], abs=0.01)
+
+
+def test_spawned_generators_are_common_to_the_runs_of_a_stream():
+    children = {}
+
+    def simulate(x, rng):
+        children.setdefault(rng.random(), []).append(noise := rng.spawn(1)[0].normal())
+        return x @ x + noise
+
+    pyrsm.minimize(simulate, [3.0, 4.0], budget=200, seed=1)
+    assert max(map(len, children.values())) > 2
+    assert all(len(set(draws)) == 1 for draws in children.values())

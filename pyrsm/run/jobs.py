@@ -45,12 +45,13 @@ class Order:
 
 
 class Boxes:
-    """The user's code: all that a worker needs."""
+    """The user's code: all that a worker needs. Each thread has its own."""
 
     def __init__(self, simulations: Sequence[BlackBox], second_stage: "SecondStageBox | None") -> None:
         self.simulations, self.second_stage = simulations, second_stage
         self.all: list[BlackBox | SecondStageBox] = [*simulations, *([] if second_stage is None else [second_stage])]
         self.parts = [slice(*ends) for ends in pairwise(accumulate((box.input_count for box in self.all), initial=0))]
+        self._latest: dict[int, tuple[Stream, np.random.SeedSequence]] = {}
 
     def failed(self, error: str) -> Reply:
         return Reply([math.nan] * sum(box.output_count for box in self.all), error=error)
@@ -60,7 +61,7 @@ class Boxes:
         gradients = []
         for number, (box, part) in enumerate(zip(self.all, self.parts, strict=True)):
             try:
-                values, slopes = box.run(job.inputs[part], job.stream.entropy(number))
+                values, slopes = box.run(job.inputs[part], self._entropy(job.stream, number))
             except SimulatorRaised as raised:
                 if skip_errors:
                     return self.failed(f"{type(raised.error).__name__}: {raised.error}")
@@ -74,6 +75,13 @@ class Boxes:
             error.add_note(self.describe(job, number))
             raise error
         return Reply(outputs, gradients if any(slopes is not None for slopes in gradients) else None)
+
+    def _entropy(self, stream: Stream, number: int) -> np.random.SeedSequence:
+        """Making it costs as much as a cheap run, so a stream's runs share it, unless one changed it by spawning."""
+        latest = self._latest.get(number)
+        if latest is None or latest[0] != stream or latest[1].n_children_spawned:
+            latest = self._latest[number] = stream, stream.entropy(number)
+        return latest[1]
 
     def describe(self, job: Job, number: int = 0) -> str:
         box = self.all[number]
