@@ -54,11 +54,13 @@ def _descendants(previous: LocalFit) -> set[Term]:
     """One power more of each high term that is plainly there, which lets a surface follow a narrow, curved valley."""
     monomials, sizes = previous.monomials, previous.coefficients**2
     is_plain = (sizes > PLAIN * np.sum(previous.root**2, axis=0)) & (monomials.degrees >= 3)
+    numbers_in_run = 1 if previous.beliefs.gradient_errors is None else 1 + monomials.factors
+    most = min(MOST_DESCENDANTS, previous.weight * numbers_in_run / RUNS_PER_DESCENDANT)
     terms: set[Term] = set()
     for parent in (monomials.terms[at] for at in np.argsort(-sizes) if is_plain[at]):
         for child in [sorted((*parent, factor)) for factor in set(parent) if len(parent) < DEEPEST] or [parent]:
             # A move of the centre turns a term into all that divide it.
             terms.update(part for degree in range(3, len(child) + 1) for part in combinations(child, degree))
-        if len(terms) > min(MOST_DESCENDANTS, previous.weight / RUNS_PER_DESCENDANT):
+        if len(terms) > most:
             break
     return terms
