@@ -10,6 +10,7 @@ import pyrsm
 from pyrsm.methods.adaptive.cloud import Cloud
 from pyrsm.methods.adaptive.knowledge import Knowledge
 from pyrsm.methods.adaptive.terms import choose_terms
+from pyrsm.methods.protocol import Session
 from pyrsm.modeling.from_pyomo import compile_model
 from pyrsm.subproblems.ball import minimize_in_polytope
 from pyrsm.surfaces.local_fit import Sample, first_beliefs, fit_locally
@@ -46,7 +47,7 @@ def test_the_fit_sees_through_the_streams_shifts_and_learns_the_noise():
 def test_proportional_noise_on_a_valleys_walls_is_not_taken_for_lack_of_fit():
     def deviations(seed):
         rng, problem = np.random.default_rng(seed), compile_model(bowl_model(start=(0, 0))).problem
-        knowledge, cloud = Knowledge(problem), Cloud(problem, 1)
+        knowledge, cloud = Knowledge(problem, Session(320, rng)), Cloud(problem, 1)
         for batch in range(8):
             points = np.vstack([cloud.mirrored_simplices(4, rng) for _ in range(5)])
             along, across = (points / cloud.spread).T
@@ -166,3 +167,18 @@ def test_runs_come_in_batches():
 def test_a_small_budget_travels_far_under_common_noise():
     result = pyrsm.minimize(lambda x, rng: (x[0] - 200) ** 2 / 400 + rng.normal(), [3], budget=300, seed=1)
     assert result.x[0] == pytest.approx(200, abs=1)
+
+
+@pytest.mark.parametrize("penalty", [1e99, 1e308])
+def test_a_huge_penalty_is_taken_as_a_failed_run(penalty):
+    def fenced(x, rng):
+        return penalty if x[0] < 0.7 else np.sum((x - 1) ** 2) + 0.1 * rng.normal()
+
+    result = pyrsm.minimize(fenced, [3, 3], budget=500, seed=1)
+    assert_allclose(result.x, 1, atol=0.05)
+    assert "as failed" in result.message
+
+
+def test_a_response_too_large_to_fit_is_refused():
+    with pytest.raises(ValueError, match="scale the simulation's outputs down"):
+        pyrsm.minimize(lambda x, rng: 1e160 * (x @ x + rng.normal()), [3, 3], budget=100, seed=1)

@@ -40,7 +40,7 @@ class Descent:
         """`reserve` runs are left unspent. `width` scales the first cloud."""
         self.problem, self.session, self.reserve = problem, session, reserve
         self.budget, self.centre = self.runs_left, start
-        self.cloud, self.knowledge = Cloud(problem, width), Knowledge(problem)
+        self.cloud, self.knowledge = Cloud(problem, width), Knowledge(problem, session)
         self._is_narrowed = problem.has_gradients
         if self._is_narrowed:
             self.cloud.rescale(WIDTH_WITH_GRADIENTS)

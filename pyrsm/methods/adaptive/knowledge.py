@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyrsm.arrays import Floats, Indices
+from pyrsm.errors import UsageError
 from pyrsm.methods.adaptive.cloud import Cloud
 from pyrsm.methods.adaptive.tails import tail_sample
 from pyrsm.methods.adaptive.terms import choose_terms
-from pyrsm.methods.protocol import Asking, Batch
+from pyrsm.methods.protocol import Asking, Batch, Session
 from pyrsm.problem import Problem
 from pyrsm.surfaces.local_fit import (
     GRADIENT_PARTS,
@@ -24,6 +25,7 @@ from pyrsm.surfaces.monomials import Monomials
 from pyrsm.surfaces.regression import Surface
 
 FARTHEST = 4.0
+LARGEST_OUTPUT = 1e75  # a fit squares variances, which would overflow
 LEAST_OUTWARD, MOST_OUTWARD = 0.1, 0.95  # shares of the noise
 LEAST_FOR_STEEPNESS = 120  # runs; a fit to fewer is too rough a guide
 
@@ -31,8 +33,8 @@ LEAST_FOR_STEEPNESS = 120  # runs; a fit to fewer is too rough a guide
 class Knowledge:
     """Points and offsets hold the simulated inputs only. There is one fit for each modelled output."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, size = problem, problem.inputs.size
+    def __init__(self, problem: Problem, session: Session) -> None:
+        self._problem, self._session, size = problem, session, problem.inputs.size
         self._reads = [np.flatnonzero(problem.reads[output, problem.inputs]) for output in problem.modelled_outputs]
         self._points, self._arms = np.zeros((2, 0, size))
         self._outputs, self._gradients = np.zeros((0, len(self._reads))), np.zeros((0, len(self._reads), size))
@@ -54,8 +56,22 @@ class Knowledge:
         """The modelled outputs. The runs of one stream must lie side by side. Failed runs are not kept."""
         reply = yield Batch(points, streams, self._problem.has_gradients)
         outputs, gradients = reply if self._problem.has_gradients else (reply, None)
+        outputs = self._huge_as_failed(outputs)
         self._add(points, streams, outputs, gradients)
         return outputs[:, self._problem.modelled_outputs]
+
+    def _huge_as_failed(self, outputs: Floats) -> Floats:
+        """Some simulators return a penalty such as 1e308 where they cannot run."""
+        is_huge = np.any(np.abs(outputs[:, self._problem.modelled_outputs]) > LARGEST_OUTPUT, axis=1)
+        if not is_huge.any():
+            return outputs
+        if is_huge.all() and not len(self):
+            raise UsageError(
+                f"All runs around the start returned more than {LARGEST_OUTPUT:g} in size, which is too large to fit. "
+                "Start elsewhere, or scale the simulation's outputs down."
+            )
+        self._session.remark(f"The search took runs that returned more than {LARGEST_OUTPUT:g} in size as failed.")
+        return np.where(is_huge[:, None], np.nan, outputs)
 
     def _add(self, points: Floats, streams: Indices, outputs: Floats, gradients: Floats | None) -> None:
         inputs, modelled, done = self._problem.inputs, self._problem.modelled_outputs, np.isfinite(outputs[:, 0])
