@@ -159,8 +159,11 @@ class Optimizer:
         if isinstance(runs, set | frozenset) and len(runs) > 1:
             raise UsageError("runs is a set, which has no order to match the values by. Pass a list of runs.")
         runs = list(runs) if isinstance(runs, Iterable) else [runs]
-        if not all(isinstance(run, Trial) for run in runs):
-            raise UsageError("One of these runs is not waited for. Pass a list of runs from ask(), and tell each once.")
+        if others := [run for run in runs if not isinstance(run, Trial)]:
+            raise UsageError(
+                f"runs holds {describe(others[0])}, which is not a run from ask(). The values come first: "
+                "tell(values, runs)."
+            )
         return self._flights.find([run._job for run in runs], self._order)
 
     def add(self, x: Any, value: Any) -> None:

@@ -39,7 +39,7 @@ def promising_start(problem: Problem, earlier: EarlierRuns) -> Incumbent | None:
         chosen = np.vstack([chosen[: MOST_JUDGED // 2], _evenly(points, MOST_JUDGED // 2)])
     chosen = region.allowed(problem.start, region.folded(problem.start, (chosen - problem.start)[:, inputs], 1))
     merits = Merits(region, Tuning())
-    merits.add(chosen, np.array([means_near(x)[problem.modelled_outputs] for x in chosen]))
+    merits.add(chosen, np.arange(len(chosen)), np.array([means_near(x)[problem.modelled_outputs] for x in chosen]))
     if not merits.is_sound.any():
         return None
     values = merits.values()

@@ -5,6 +5,7 @@ It is a generator of orders for runs, so that it does not matter who makes them.
 
 import contextlib
 import math
+import time
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from pyrsm.run.protocol import Asking, Incumbent, Ordering, Session
 from pyrsm.run.runner import Runner
 from pyrsm.run.settings import Settings
 from pyrsm.run.streams import Purpose, Stream
+from pyrsm.solvers.programs import Clock
 
 T = TypeVar("T")
 
@@ -45,6 +47,9 @@ class Loop:
 
     def must_stop(self) -> bool:
         return self.runner.elapsed > self.deadline
+
+    def seconds_for_search(self) -> float:
+        return self.deadline - self.runner.elapsed
 
     def record(self, incumbent: Incumbent) -> None:
         """Take note of the method's best decision so far."""
@@ -114,3 +119,18 @@ class Loop:
         if self.was_cut_short:
             self.runner.interrupts.deliver()
             raise Stopped(Ending.TIME_LIMIT)
+
+
+class LoopClock(Clock):
+    """Stops a solver when the search must stop, or at Ctrl-C. A solve has no runner until its checks are done."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+
+    def seconds_left(self) -> float:
+        if hasattr(loop := self._loop, "runner"):
+            return loop.seconds_for_search()
+        return loop.deadline - (time.monotonic() - loop.settings.began)
+
+    def must_stop(self) -> bool:
+        return self.seconds_left() < 0 or (hasattr(self._loop, "runner") and self._loop.runner.interrupts.pending)

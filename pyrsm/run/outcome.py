@@ -14,16 +14,22 @@ class Ending(Enum):
 
     BUDGET = "{method} spent its budget."
     CONVERGED = "{method} converged."
+    GIVING_UP = "{method} stopped without converging."
     TIME_LIMIT = "{method} was stopped by the time limit; this is the best decision so far."
     CALLBACK = "{method} was stopped by the callback; this is the best decision so far."
     INTERRUPT = "{method} was interrupted (Ctrl-C); this is the best decision so far."
     EXCEPTION = "{method} was stopped by an exception; this is the best decision so far."
     RUNNING = "{method} is still running; this is the best decision so far."
 
+    @property
+    def is_stop(self) -> bool:
+        """Whether the search was not done yet."""
+        return self not in (Ending.BUDGET, Ending.CONVERGED, Ending.GIVING_UP)
+
     def status(self, fault: Status | None) -> Status:
         """`fault` is what is wrong with the answer. A search that was stopped says so instead: it was not done."""
-        if self in (Ending.BUDGET, Ending.CONVERGED):
-            return fault or ("budget" if self is Ending.BUDGET else "converged")
+        if not self.is_stop:
+            return fault or ("converged" if self is Ending.CONVERGED else "budget")
         if self in (Ending.RUNNING, Ending.EXCEPTION):
             return "running" if self is Ending.RUNNING else "error"
         return "time_limit" if self is Ending.TIME_LIMIT else "interrupted"

@@ -14,7 +14,7 @@ from pyrsm.result import Iteration
 from pyrsm.run.parallel.executors import check_executor
 from pyrsm.run.streams import choose_seed
 from pyrsm.solvers.choice import Solvers
-from pyrsm.solvers.programs import Countdown
+from pyrsm.solvers.programs import Deadline
 
 MOST_WORKERS, MOST_IN_A_BATCH = 1024, 100_000
 
@@ -76,9 +76,9 @@ class Settings:
         """From those of a public call's arguments that are settings."""
         return cls(**{name: arguments[name] for name in KEYWORDS if name in arguments})
 
-    def overtime(self) -> Countdown:
+    def overtime(self) -> Deadline:
         """For the solver calls that follow a solve, which may pass its time limit by a twentieth."""
-        return Countdown(self.began + 1.05 * self.time_limit - time.monotonic())
+        return Deadline(self.began + 1.05 * self.time_limit - time.monotonic())
 
     def but(self, **changes: object) -> Self:
         vars(changed := copy.copy(self)).update(changes)

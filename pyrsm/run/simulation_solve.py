@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -27,6 +26,7 @@ from pyrsm.run.earlier import FIRST_PRIOR_STREAM, added_stream, as_observations,
 from pyrsm.run.estimate import Estimator, consistent_means
 from pyrsm.run.jobs import Job, Order, Reply
 from pyrsm.run.journal.records import RunKey
+from pyrsm.run.loop import LoopClock
 from pyrsm.run.outcome import Ending, Outcome
 from pyrsm.run.protocol import EarlierRuns, Incumbent, Ordering, Responses, Search
 from pyrsm.run.run_log import RunLog
@@ -38,7 +38,6 @@ from pyrsm.run.solve import Method, Solve
 from pyrsm.run.stages import HUGE_BUDGET, in_stages
 from pyrsm.run.streams import Purpose, Stream
 from pyrsm.run.table import Runs
-from pyrsm.solvers.programs import Clock
 from pyrsm.subproblems.algebraic import best_algebraic, needs_means
 from pyrsm.subproblems.start import with_feasible_start, with_implied_bounds
 
@@ -52,19 +51,6 @@ MOST_REPEATS, FINAL_RUNS_PER_REPEAT = 3, 6  # final runs that may go to points w
 
 class _Diverged(Exception):
     """The search asks for a run that the journal lacks, though the journal has others."""
-
-
-class _SolverClock(Clock):
-    """Stops a solver when the search must stop."""
-
-    def __init__(self, solve: "SimulationSolve") -> None:
-        self._solve = solve
-
-    def seconds_left(self) -> float:
-        return self._solve.seconds_for_search()
-
-    def must_stop(self) -> bool:
-        return self.seconds_left() < 0 or (hasattr(self._solve, "runner") and self._solve.runner.interrupts.pending)
 
 
 class SimulationSolve(Solve[Problem]):
@@ -94,7 +80,7 @@ class SimulationSolve(Solve[Problem]):
             self._skip_streams_of(settings.prior_runs)
 
     def started(self, problem: Problem) -> Problem:
-        problem = replace(problem, solvers=replace(self.settings.solvers, clock=_SolverClock(self)))
+        problem = replace(problem, solvers=replace(self.settings.solvers, clock=LoopClock(self)))
         if problem.solvers.is_linear_only and not problem.is_linear_beside_inputs:
             curved = np.array(problem.constraints.names, object)[~problem.constraints.linear]
             raise UsageError(
@@ -154,8 +140,8 @@ class SimulationSolve(Solve[Problem]):
 
     def seconds_for_search(self) -> float:
         """The search stops early enough for a final estimate to fit in the time limit."""
-        if (limit := self.deadline) == math.inf or not hasattr(self, "runner"):
-            return limit - (time.monotonic() - self.settings.began)
+        if (limit := self.deadline) == math.inf:
+            return limit
         each = self.runner.seconds_for(1)
         kept = min(2 * self.runner.seconds_for(self.reserve), max(SHARE_OF_TIME_FOR_ESTIMATE * limit, 3 * each))
         return limit - self.runner.elapsed - each - max(kept, SHARE_OF_TIME_FOR_OVERRUNS * limit)
@@ -393,7 +379,7 @@ class SimulationSolve(Solve[Problem]):
             )
         fault = "infeasible" if broken else fault or ("unconfirmed" if unsure else None)
 
-        warnings = advice.on_constraints(constraints, is_stopped=ending not in (Ending.BUDGET, Ending.CONVERGED))
+        warnings = advice.on_constraints(constraints, ending.is_stop)
         warnings += diagnosis.runaway(problem, x, self.history)
         is_comparable = not (unmet_at_start or broken)
         warnings += diagnosis.progress(problem, x, self._log, estimate, start if is_comparable else None)

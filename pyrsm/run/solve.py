@@ -184,8 +184,9 @@ class Solve(Loop, ABC, Generic[P]):
 
     def search(self, problem: P) -> Ordering[Ending]:
         self.session.has_given_up = False
-        has_converged = yield from self.follow(self.searching(problem))
-        return Ending.CONVERGED if has_converged else Ending.BUDGET
+        if (yield from self.follow(self.searching(problem))):
+            return Ending.CONVERGED
+        return Ending.GIVING_UP if self.session.has_given_up else Ending.BUDGET
 
     def searching(self, problem: P) -> Search:
         return (self.session.resume or self.method.begin)(problem, self.session)
@@ -220,8 +221,6 @@ class Solve(Loop, ABC, Generic[P]):
             if not math.isnan(self.best.value):
                 remarks = [*remarks, "There is no fresh estimate: the objective shown is the search's own."]
         shown, opening = self.problem.shown, ending.value.format(method=self.method.name)
-        if ending is Ending.BUDGET and self.session.has_given_up:
-            opening = f"{self.method.name} stopped without converging."
         said = [*self.session.remarks, *map(advice.Remark, remarks), *self.runner.remarks()]
         message = " ".join(filter(None, [opening, *(remark.sentence for remark in said)]))
         status = ending.status(fault or (None if math.isfinite(estimate.stderr) else "error"))

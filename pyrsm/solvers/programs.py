@@ -87,17 +87,20 @@ class Clock:
         return False
 
 
-class Countdown(Clock):
-    """Runs out after so many seconds."""
+class Deadline(Clock):
+    """Runs out after so many seconds, or when an `outer` clock says so. Sent to a worker, it knows only the time."""
 
-    def __init__(self, seconds: float) -> None:
-        self._end = time.monotonic() + seconds
+    def __init__(self, seconds: float, outer: Clock | None = None) -> None:
+        self._until, self._outer = time.time() + seconds, outer or Clock()
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_outer": Clock()}
 
     def seconds_left(self) -> float:
-        return self._end - time.monotonic()
+        return self._until - time.time()
 
     def must_stop(self) -> bool:
-        return self.seconds_left() < 0
+        return self.seconds_left() < 0 or self._outer.must_stop()
 
 
 class SolverStopped(Exception):

@@ -99,7 +99,7 @@ class TrustRegion:
         before, after = ((point, self.means_at(centre, surfaces, point)) for point in (centre, x))
         violations = self.penalty.violation(*before), self.penalty.violation(*after)
         if update:
-            multipliers = np.nan_to_num(found.multipliers * is_valid) * worth / self.penalty.sizes
+            multipliers = self._in_own_units(found.multipliers * is_valid, worth)
             rise = self._problem.value(*after) - self._problem.value(*before)
             self.penalty.update(multipliers, min(worth, self._most_worth(*before, surfaces, radius)), *violations, rise)
         # Where a violated limit shows no slope, as when every run misses a target, the objective would lead astray.
@@ -159,7 +159,11 @@ class TrustRegion:
     def multipliers(self, point: Floats, surfaces: Sequence[Surface], radius: float, held: Mask) -> Floats:
         """Of the stochastic constraints, at the decision that `settle` finds."""
         found, worth = self._solve(point, surfaces, radius, point, held)
-        return np.nan_to_num(found.multipliers) * worth / self.penalty.sizes
+        return self._in_own_units(found.multipliers, worth)
+
+    def _in_own_units(self, multipliers: Floats, worth: float) -> Floats:
+        """The solver saw the objective divided by `worth`, and each constraint by its size."""
+        return np.nan_to_num(multipliers) * worth / self.penalty.sizes
 
     def gradient_step(self, centre: Floats, surfaces: Sequence[Surface], gain: float, radius: float) -> Floats:
         """Go `gain` times the slope downhill, no further than the radius, and as the constraints allow."""

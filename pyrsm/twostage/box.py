@@ -1,7 +1,6 @@
 """The second stage as one more simulator."""
 
 import threading
-import time
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -115,22 +114,6 @@ class SecondStageBox(Box):
             lower, upper = (np.append(x, limit[x.size :]) for limit in (program.lower, program.upper))
             replies.record(at, Solvers(clock=clock).solve(replace(program, lower=lower, upper=upper), start=x))
         return replies
-
-
-class Deadline(Clock):
-    """A clock that can be sent to a worker. There it knows only the time."""
-
-    def __init__(self, clock: Clock, until: float | None = None) -> None:
-        self._clock, self._until = clock, time.time() + clock.seconds_left() if until is None else until
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Deadline, (Clock(), self._until)
-
-    def seconds_left(self) -> float:
-        return self._until - time.time()
-
-    def must_stop(self) -> bool:
-        return self.seconds_left() < 0 or self._clock.must_stop()
 
 
 class Chunk(NamedTuple):

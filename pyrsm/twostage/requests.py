@@ -8,11 +8,11 @@ import numpy as np
 
 from pyrsm.arrays import Floats
 from pyrsm.run.journal.records import digest, packed, unpacked
-from pyrsm.run.loop import Loop
+from pyrsm.run.loop import Loop, LoopClock
 from pyrsm.run.protocol import Ordering, Request, Session
 from pyrsm.run.runner import Runner
-from pyrsm.solvers.programs import Clock, Solution, SolverStopped, Status
-from pyrsm.twostage.box import Chunk, Deadline, box_in, solve_chunk
+from pyrsm.solvers.programs import Clock, Deadline, Solution, SolverStopped, Status
+from pyrsm.twostage.box import Chunk, box_in, solve_chunk
 from pyrsm.twostage.extensive import extensive_program
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.replies import Replies
@@ -40,7 +40,8 @@ class ScenarioBatch(Request[Replies]):
 
     def solve(self, runner: Runner, clock: Clock) -> Replies:
         """In chunks, between which the clock and Ctrl-C are looked at."""
-        size, deadline = box_in(runner.simulator.boxes).chunk(len(self), self.is_relaxed), Deadline(clock)
+        size = box_in(runner.simulator.boxes).chunk(len(self), self.is_relaxed)
+        deadline = Deadline(clock.seconds_left(), clock)
         chunks = [
             Chunk(self.x, self.scenarios[at : at + size], self.sample, at, self.is_relaxed, deadline)
             for at in range(0, len(self), size)
@@ -81,19 +82,6 @@ class ExtensiveForm(Request[Solution]):
             record = None if loop.was_cut_short else partial(_solution_record, found)
             runner.record_solves(key, self.start, len(self), record)
         return found
-
-
-class LoopClock(Clock):
-    """Stops a solver at the time limit, or at Ctrl-C. The loop has no runner until its checks are done."""
-
-    def __init__(self, loop: Loop) -> None:
-        self._loop = loop
-
-    def seconds_left(self) -> float:
-        return self._loop.deadline - (self._loop.runner.elapsed if hasattr(self._loop, "runner") else 0)
-
-    def must_stop(self) -> bool:
-        return self.seconds_left() < 0 or (hasattr(self._loop, "runner") and self._loop.runner.interrupts.pending)
 
 
 def fresh_sample(session: Session) -> int:

@@ -12,7 +12,7 @@ from pyrsm.errors import UsageError
 from pyrsm.report import advice
 from pyrsm.result import ConstraintEstimate, Status
 from pyrsm.run.estimate import as_estimate
-from pyrsm.run.loop import Stopped
+from pyrsm.run.loop import LoopClock, Stopped
 from pyrsm.run.outcome import Ending, Outcome
 from pyrsm.run.protocol import Incumbent, Ordering
 from pyrsm.run.runner import Runner
@@ -25,7 +25,6 @@ from pyrsm.surfaces.means import Mean
 from pyrsm.twostage.box import SecondStageBox
 from pyrsm.twostage.estimate import estimate_two_stage, recourse_means
 from pyrsm.twostage.problem import TwoStageProblem
-from pyrsm.twostage.requests import LoopClock
 from pyrsm.twostage.risk_averse import with_thresholds
 from pyrsm.twostage.scenarios import MOST_ENUMERATED
 
@@ -98,8 +97,7 @@ class TwoStageSolve(Solve[TwoStageProblem]):
         estimate = as_estimate(best.mean, best.interval or (best.mean.value,) * 2, self.problem.sign, 0)
         fault: Status | None = None if all(own.is_met for own in best.constraints.values()) else "unconfirmed"
         fault = "infeasible" if best.failure or any(own.is_broken for own in best.constraints.values()) else fault
-        is_stopped = ending not in (Ending.BUDGET, Ending.CONVERGED)
-        result = self.result(ending, estimate, [], fault, advice.on_constraints(best.constraints, is_stopped))
+        result = self.result(ending, estimate, [], fault, advice.on_constraints(best.constraints, ending.is_stop))
         means = recourse_means(self.problem, best.x, best.value, best.means)
         return Outcome(replace(result, gap=best.gap, constraints=best.constraints), ending, best.x, means)
 

@@ -16,7 +16,7 @@ from twins import Twins
 import pyrsm
 from pyrsm.run.interrupt import Interrupts, Termination
 from pyrsm.solvers.choice import Solvers
-from pyrsm.solvers.programs import Countdown, Effort, LinearProgram, Status
+from pyrsm.solvers.programs import Deadline, Effort, LinearProgram, Status
 
 # A market split (Cornuejols and Dawande, 1999): at this size, branch and bound needs hours to prove its optimum.
 WEIGHTS = np.random.default_rng(0).integers(0, 100, (7, 60))
@@ -34,7 +34,7 @@ def market_split():
 @pytest.mark.parametrize("name", ["highs", "appsi_highs", "scip_direct"])
 def test_a_milp_is_cut_short(name):
     program = market_split()
-    solvers = Solvers(name, Solvers.named(name).pyomo, clock := Countdown(0.3))
+    solvers = Solvers(name, Solvers.named(name).pyomo, clock := Deadline(0.3))
     found = solvers.linear(program, np.ones(program.cost.size)).solve(program, Effort(most_nodes=10**9))
     assert found.status is Status.STOPPED
     assert clock.seconds_left() > -LONG
@@ -44,7 +44,7 @@ def test_a_minlp_is_cut_short(monkeypatch):
     monkeypatch.setattr("pyrsm.solvers.bonmin.MOST_NODES", 10**9)
     x, none = ca.MX.sym("x", ITEMS), ca.MX.sym("none", 0)
     model = {"x": x, "p": none, "f": ca.sumsqr((WEIGHTS @ x - HALVES) / 100), "g": ca.sum1(x)}
-    solver = Solvers(clock=(clock := Countdown(0.3))).nonlinear(model, np.ones(ITEMS, bool), {})
+    solver = Solvers(clock=(clock := Deadline(0.3))).nonlinear(model, np.ones(ITEMS, bool), {})
     bounds = np.array([np.zeros(ITEMS), np.ones(ITEMS)])
     assert solver.solve(bounds[0], np.zeros(0), bounds, np.array([[0], [ITEMS]])).status is not Status.SOLVED
     assert clock.seconds_left() > -LONG
@@ -78,7 +78,7 @@ class Outside:
 
 @pytest.mark.parametrize("name", ["highs", "appsi_highs", "outside"])
 def test_sigterm_reaches_inside_a_solver(name):
-    class Signalled(Countdown):
+    class Signalled(Deadline):
         def must_stop(self):
             return interrupts.pending
 

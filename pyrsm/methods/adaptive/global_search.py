@@ -55,14 +55,13 @@ class GlobalSearch:
         self._low, self._width = problem.lower[inputs], (problem.upper - problem.lower)[inputs]
         self._region, self._can_finish = Region(problem, self._width), can_finish(problem)
         self.observations, self._merits = Observations(problem, session.earlier, tuning), Merits(self._region, tuning)
-        self._streams: Indices = np.zeros(0, np.intp)
         self._process: Kriging | None = None
         self._fits, self._made, self._rival_chance = 0, 0, 1.0
         self.best = Incumbent(problem.start, math.nan)
         self._is_reported, self._before = True, 0  # the second counts the runs of earlier budgets
         if (earlier := session.earlier) is not None:
-            kept = np.sort(session.rng.permutation(earlier.streams.size)[: tuning.most_global_runs])
-            self._keep_foreign(earlier.where(kept))
+            self._merits.add_some(earlier, session.rng)
+            self._refit()
 
     def explore(self, is_reported: bool = True) -> Asking[bool]:
         """Spread runs over the box, and then look where an improvement is likely, until no other basin is.
@@ -142,11 +141,12 @@ class GlobalSearch:
         per_stream = per_stream or len(points)
         streams, arrived = shared_streams(self._session, len(points), per_stream), list[EarlierRuns]()
         self._session.spare = self._spare_runs
-        self._keep(
-            points, streams, (yield from observe(self.observations, self._session, points, streams, arrived.append))
-        )
+        outputs = yield from observe(self.observations, self._session, points, streams, arrived.append)
+        self._merits.add(points, streams, outputs)
+        self._refit()
         for runs in arrived:
-            self._keep_foreign(runs)
+            self._merits.add_foreign(runs)
+            self._refit()
             self._made += runs.streams.size
         self._made += len(points)
         if self._process is not None and self._is_reported:
@@ -158,21 +158,13 @@ class GlobalSearch:
         moves = rng.normal(size=(runs, size)) * 10 ** rng.uniform(-1.3, -0.3, (runs, 1))
         return self._decisions(self._coded(self.best.x) + moves), shared_streams(self._session, runs, size + 2)
 
-    def _keep_foreign(self, runs: EarlierRuns) -> None:
-        """Outside the region, algebraic variables have no best values, and such a run then has no merit."""
-        is_outside = self._merits.outside(runs.points)
-        points, streams, (outputs, _) = runs.where(kept := ~is_outside | (self._problem.algebraic.size == 0))
-        self._keep(points, streams, outputs[:, self._problem.modelled_outputs], is_outside[kept])
-
-    def _keep(self, points: Floats, streams: Indices, outputs: Floats, is_outside: Mask | None = None) -> None:
-        self._merits.add(points, outputs, is_outside)
-        self._streams = np.append(self._streams, streams)
+    def _refit(self) -> None:
         if (values := self._merits.values()) is None:
             return
         coded, before = self._coded(self._merits.points), self._process
-        fits = [] if before is None else [Kriging(coded, values, self._streams, before.logarithms, LATER_STEPS)]
+        fits = [] if before is None else [Kriging(coded, values, self._merits.streams, before.logarithms, LATER_STEPS)]
         if self._fits % FRESH_EVERY == 0 or not self._session.remaining:
-            fits.append(Kriging(coded, values, self._streams, None, FIRST_STEPS))
+            fits.append(Kriging(coded, values, self._merits.streams, None, FIRST_STEPS))
         self._process, self._fits = min(fits, key=lambda fit: fit.loss), self._fits + 1
         self._lead(self._process, self._merits.is_sound)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pyrsm.arrays import Floats, Mask
+from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.methods.selection.feasibility import unmet
 from pyrsm.methods.tuning import Tuning
-from pyrsm.run.protocol import Incumbent
+from pyrsm.run.protocol import EarlierRuns, Incumbent
 from pyrsm.subproblems.region import Region
 from pyrsm.subproblems.trust_region import TrustRegion
 from pyrsm.surfaces.regression import Surface
@@ -18,13 +18,14 @@ class Merits:
         self._problem, self._subproblem, self.tuning = region.problem, TrustRegion(region), tuning
         self.points, self._objectives = np.zeros((0, region.problem.start.size)), np.zeros(0)
         self._excesses = np.zeros((0, len(self._subproblem.penalty)))
+        self.streams: Indices = np.zeros(0, np.intp)
         self._is_outside: Mask = np.zeros(0, bool)
         self._weights: Floats | None = None
 
-    def add(self, points: Floats, outputs: Floats, is_outside: Mask | None = None) -> None:
+    def add(self, points: Floats, streams: Indices, outputs: Floats, is_outside: Mask | None = None) -> None:
         """A run outside the bounds or the constraints has a value too, but is no decision."""
         is_outside = np.zeros(len(points), bool) if is_outside is None else is_outside
-        self._is_outside = np.append(self._is_outside, is_outside)
+        self.streams, self._is_outside = np.append(self.streams, streams), np.append(self._is_outside, is_outside)
         problem, subproblem, flat = self._problem, self._subproblem, np.zeros(self._problem.inputs.size)
         for point, own, is_as_given in zip(points, outputs, is_outside, strict=True):
             x, means = None, subproblem.all_means(own)
@@ -34,6 +35,16 @@ class Merits:
             self.points = np.vstack([self.points, point if x is None else x])
             self._objectives = np.append(self._objectives, np.nan if x is None else problem.value(x, means))
             self._excesses = np.vstack([self._excesses, subproblem.penalty.excess(self.points[-1], means)])
+
+    def add_foreign(self, runs: EarlierRuns) -> None:
+        """Outside the region, algebraic variables have no best values, and such a run then has no merit."""
+        is_outside = self._outside(runs.points)
+        points, streams, (outputs, _) = runs.where(kept := ~is_outside | (self._problem.algebraic.size == 0))
+        self.add(points, streams, outputs[:, self._problem.modelled_outputs], is_outside[kept])
+
+    def add_some(self, runs: EarlierRuns, rng: np.random.Generator) -> None:
+        """No more of these foreign runs than a Gaussian process can fit quickly."""
+        self.add_foreign(runs.where(np.sort(rng.permutation(runs.streams.size)[: self.tuning.most_global_runs])))
 
     @property
     def is_sound(self) -> Mask:
@@ -59,7 +70,7 @@ class Merits:
         values[is_sound] = sound
         return values
 
-    def outside(self, points: Floats) -> Mask:
+    def _outside(self, points: Floats) -> Mask:
         """Which of these runs from elsewhere today's bounds, integers or constraints among the inputs rule out."""
         problem = self._problem
         is_inside = self._subproblem.region.holds(problem.start, points)

@@ -6,10 +6,11 @@ from itertools import product
 import numpy as np
 from scipy import stats
 
-from pyrsm.arrays import Floats, Indices, Mask
+from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.choices.combinations import Combination, Combinations
 from pyrsm.methods.adaptive.global_search import FAR, FIRST_STEPS, FRESH_EVERY, LATER_STEPS, NEAR, is_plain_mean
 from pyrsm.methods.adaptive.merits import Merits
+from pyrsm.methods.adaptive.spare_runs import shared_streams
 from pyrsm.methods.observations import Observations, observe
 from pyrsm.methods.tuning import Tuning
 from pyrsm.run.protocol import Asking, EarlierRuns, Incumbent, Session
@@ -32,13 +33,12 @@ class Survey:
         problem = self._problem = combinations.problem
         self._size, self._observations = combinations.ordered.size, Observations(problem, None, tuning)
         self._merits = Merits(Region(problem, problem.magnitude[problem.inputs]), tuning)
-        self._streams: Indices = np.zeros(0, np.intp)
         self._process: Kriging | None = None
         self._fits, self._optima = 0, dict[Combination, Floats]()  # coded, with the best first
         self.best, self.can_finish = Incumbent(problem.start, math.nan), is_plain_mean(problem) and combinations.is_box
         if (earlier := session.earlier) is not None:
-            kept = np.sort(session.rng.permutation(earlier.streams.size)[: tuning.most_global_runs])
-            self._keep_foreign(earlier.where(kept))
+            self._merits.add_some(earlier, session.rng)
+            self._refit()
 
     @property
     def has_fit(self) -> bool:
@@ -48,7 +48,7 @@ class Survey:
         """A design in which each option has its share, and then batches where the most is to be gained."""
         tuning, session, end = self.tuning, self._session, self._session.remaining - runs
         least = 2 * self._size + sum(self._combinations.counts)
-        if (count := min(max(least, int(tuning.choice_opening_share * runs)) - self._streams.size, runs)) > 0:
+        if (count := min(max(least, int(tuning.choice_opening_share * runs)) - self._merits.streams.size, runs)) > 0:
             yield from self._run(self._opening(count))
         while (left := session.remaining - end) > 0:
             is_final = is_alone and left <= tuning.final_share * runs
@@ -72,7 +72,7 @@ class Survey:
             if combinations.region(tuple(own.tolist())) is None:
                 own[:] = allowed[rng.integers(len(allowed))]
         points = self._decisions(np.hstack([shares, options]))
-        return points if self._streams.size else np.vstack([self._problem.start, points[1:]])
+        return points if self._merits.streams.size else np.vstack([self._problem.start, points[1:]])
 
     def _in_view(self) -> list[Combination]:
         """All that are allowed; or of many, the best, some that differ from the leader in one Choice, and others."""
@@ -96,24 +96,18 @@ class Survey:
 
     def _run(self, points: Floats) -> Asking[None]:
         per_stream = max(self._size + 2, *self._combinations.counts)
-        streams = self._session.fresh_streams(-(-len(points) // per_stream)).repeat(per_stream)[: len(points)]
+        streams = shared_streams(self._session, len(points), per_stream)
         arrived = list[EarlierRuns]()
         outputs = yield from observe(self._observations, self._session, points, streams, arrived.append)
-        self._keep(points, streams, outputs)
+        self._merits.add(points, streams, outputs)
+        self._refit()
         for runs in arrived:
-            self._keep_foreign(runs)
+            self._merits.add_foreign(runs)
+            self._refit()
         if self.has_fit:
             yield self.best
 
-    def _keep_foreign(self, runs: EarlierRuns) -> None:
-        """Outside the region, algebraic variables have no best values, and such a run then has no merit."""
-        is_outside = self._merits.outside(runs.points)
-        points, streams, (outputs, _) = runs.where(kept := ~is_outside | (self._problem.algebraic.size == 0))
-        self._keep(points, streams, outputs[:, self._problem.modelled_outputs], is_outside[kept])
-
-    def _keep(self, points: Floats, streams: Indices, outputs: Floats, is_outside: Mask | None = None) -> None:
-        self._merits.add(points, outputs, is_outside)
-        self._streams = np.append(self._streams, streams)
+    def _refit(self) -> None:
         if (values := self._merits.values()) is None:
             return
         coded, before, unordered = (
@@ -126,7 +120,7 @@ class Survey:
             starts.append((None, FIRST_STEPS))
         if self._fits % FRESH_EVERY == FRESH_EVERY // 2 or not self._session.remaining:
             starts.append((np.append(np.zeros(coded.shape[1]), SMOOTH), FIRST_STEPS))
-        fits = [Kriging(coded, values, self._streams, *own, unordered) for own in starts]
+        fits = [Kriging(coded, values, self._merits.streams, *own, unordered) for own in starts]
         # A warp that is smaller than the noise stretches the luck of the lowest runs into a shape.
         self._process = min(fits, key=lambda fit: (fit.own.warp**2 < LEAST_WARP**2 * fit.own.noise, fit.loss))
         self._fits += 1
