@@ -1,14 +1,15 @@
 """Whether a search over a simulation got anywhere, judged from its runs alone and so alike for every method."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from pyrsm.arrays import Floats, Mask
+from pyrsm.errors import listing
 from pyrsm.problem.problem import Problem
 from pyrsm.report import advice
-from pyrsm.result import Estimate, Iteration
+from pyrsm.result import ConstraintEstimate, Estimate, Iteration, Status
 from pyrsm.run.estimate import Estimator
 from pyrsm.run.run_log import RunLog
 from pyrsm.subproblems.algebraic import RUNAWAY
@@ -30,6 +31,18 @@ def at_start(problem: Problem, estimator: Estimator, outputs: Floats) -> tuple[E
     means = np.array([own.mean for own in bodies])
     is_unmet = np.maximum(means - rows.upper, rows.lower - means) > 1e-7 * np.abs(means) + 1e-12
     return objective, tuple(rows.names[at] for at in np.flatnonzero(is_unmet))
+
+
+def fault_of(
+    problem: Problem, x: Floats, constraints: Mapping[str, ConstraintEstimate], confidence: float
+) -> tuple[Status | None, list[str]]:
+    """The gravest thing that is wrong with an answer, and a sentence for each."""
+    remarks = ["The decision ran away, so the objective may be unbounded."] * (is_away := any(has_run_away(problem, x)))
+    if broken := [name for name, own in constraints.items() if own.is_broken]:
+        remarks.append(f"No decision was found that meets {listing(broken)}.")
+    if unsure := [name for name, own in constraints.items() if not (own.is_met or own.is_broken)]:
+        remarks.append(f"The runs did not confirm {listing(unsure)} with {confidence:.4g} confidence.")
+    return "infeasible" if broken else "error" if is_away else "unconfirmed" if unsure else None, remarks
 
 
 def has_run_away(problem: Problem, x: Floats) -> Mask:

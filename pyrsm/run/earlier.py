@@ -1,20 +1,24 @@
 """Runs on record, restated as observations for a new search."""
 
-from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
 from pyrsm.arrays import Floats
 from pyrsm.problem.problem import Problem
-from pyrsm.run.jobs import Reply
+from pyrsm.report import advice, text
+from pyrsm.run.jobs import Job, Reply
 from pyrsm.run.journal.records import RunKey, digest
 from pyrsm.run.protocol import EarlierRuns, Responses
+from pyrsm.run.runner import Runner
 from pyrsm.run.simulator import Simulator
+from pyrsm.run.streams import Purpose, Stream
 from pyrsm.run.table import Runs
 
 PRIOR = "prior"  # in place of a purpose, for runs that another solve made
 FIRST_ADDED_STREAM, FIRST_PRIOR_STREAM = 2**32, 2**40  # beyond any final stream
+
+KeyedRuns = list[tuple[RunKey, Reply]]
 
 
 def added_stream(inputs: Floats, reply: Reply, taken: set[int]) -> int:
@@ -26,7 +30,7 @@ def added_stream(inputs: Floats, reply: Reply, taken: set[int]) -> int:
     return number
 
 
-def keyed(prior: Runs) -> list[tuple[RunKey, Reply]]:
+def keyed(prior: Runs) -> KeyedRuns:
     """A run whose stream is not known has one of its own."""
     numbers: dict[str | int, int] = {}
     return [
@@ -38,9 +42,32 @@ def keyed(prior: Runs) -> list[tuple[RunKey, Reply]]:
     ]
 
 
-def as_observations(
-    runs: Sequence[tuple[RunKey, Reply]], problem: Problem, simulator: Simulator
-) -> tuple[EarlierRuns | None, Floats]:
+def as_table(recorded: KeyedRuns, seed: int) -> Runs:
+    jobs = [Job(np.frombuffer(x), Stream(seed, Purpose[purpose.upper()], n)) for (purpose, n, x), _ in recorded]
+    return Runs.of(jobs, [reply for _, reply in recorded])
+
+
+def screened(runs: KeyedRuns, runner: Runner) -> KeyedRuns:
+    """With those that mark a crash turned into failures, as new runs would be."""
+    keys = [key for key, _ in runs]
+    replies = runner.screened([reply for _, reply in runs], [np.frombuffer(key[2]) for key in keys])
+    return list(zip(keys, replies, strict=True))
+
+
+def remarks_on_prior(prior: KeyedRuns, earlier: EarlierRuns | None, is_fitted: bool) -> list[advice.Remark]:
+    """What became of the prior runs, of which those that could be used are among the `earlier` ones."""
+    if not prior:
+        return []
+    used = 0 if earlier is None else int(np.sum(earlier.streams < -FIRST_PRIOR_STREAM))
+    failed, use = sum(reply.has_failed for _, reply in prior), "informed the search" if is_fitted else "chose the start"
+    lacking = f" {failed:,} had no result." if failed else ""
+    remarks = [advice.Remark(f"{used:,} of {text.count(len(prior), 'prior run')} {use}.{lacking}")]
+    if foreign := len(prior) - failed - used:
+        remarks.append(advice.FOREIGN_RUNS.about(text.count(foreign, "prior run")))
+    return remarks
+
+
+def as_observations(runs: KeyedRuns, problem: Problem, simulator: Simulator) -> tuple[EarlierRuns | None, Floats]:
     """Also where to start: the most central of the latest runs, since a search ends around its answer."""
     decision = cache(lambda inputs: simulator.decision_for(np.frombuffer(inputs), problem))
     # Final and prior streams are numbered downward, apart from the search's.

@@ -96,7 +96,7 @@ class FrontSolve(SimulationSolve):
         points, turns = np.array([own.x for own in self._members()]), np.arange(self.reserve)
         streams = self._first_final_stream + turns // len(points)
         self._estimate = self.runner.order(points[turns % len(points)], Purpose.FINAL, streams.tolist())
-        return self._listed(self._estimate)
+        return self._ledger.follow(self._estimate)
 
     def _keep_final(self, order: Order, places: list[int]) -> None:
         """They are each point's own sample, and would count twice in the log."""

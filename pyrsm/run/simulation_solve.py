@@ -18,14 +18,12 @@ from pyrsm.problem.problem import Problem
 from pyrsm.problem.space import asked_for_log
 from pyrsm.report import advice, text
 from pyrsm.report.landscape import Landscape
-from pyrsm.result import Status
 from pyrsm.run import diagnosis
 from pyrsm.run.batches import final_share, in_batches
-from pyrsm.run.crashed_start import working_start
-from pyrsm.run.earlier import FIRST_PRIOR_STREAM, added_stream, as_observations, keyed
+from pyrsm.run.earlier import KeyedRuns, added_stream, as_observations, as_table, keyed, remarks_on_prior, screened
 from pyrsm.run.estimate import Estimator, consistent_means
 from pyrsm.run.jobs import Job, Order, Reply
-from pyrsm.run.journal.records import RunKey
+from pyrsm.run.ledger import Ledger
 from pyrsm.run.loop import LoopClock
 from pyrsm.run.outcome import Ending, Outcome
 from pyrsm.run.protocol import EarlierRuns, Incumbent, Ordering, Responses, Search
@@ -36,12 +34,12 @@ from pyrsm.run.settings import Settings
 from pyrsm.run.simulator import Simulator
 from pyrsm.run.solve import Method, Solve
 from pyrsm.run.stages import HUGE_BUDGET, in_stages
+from pyrsm.run.start import first_finished_run, working_start
 from pyrsm.run.streams import Purpose, Stream
 from pyrsm.run.table import Runs
 from pyrsm.subproblems.algebraic import best_algebraic, needs_means
 from pyrsm.subproblems.start import with_feasible_start, with_implied_bounds
 
-TRIES_AT_THE_START = 20
 FIRST_OPENING_STREAM = 1000  # of the runs that fill the start's batch, beyond those that try the start
 SECONDS_AFTER_INTERRUPT = 2.0  # for the final estimate: whoever pressed Ctrl-C is waiting
 SHARE_OF_TIME_FOR_ESTIMATE, SHARE_OF_TIME_FOR_OVERRUNS = 0.1, 0.03
@@ -74,10 +72,9 @@ class SimulationSolve(Solve[Problem]):
         self._scales = Scales(self.problem, self.method.chooses_scales)
         self._estimate: Order | None = None
         self._first_final_stream, self._grace = 0, math.inf
-        self._table, self._open = list[Runs](), list[Order]()  # the runs of orders that are complete, and the others
+        self._ledger = Ledger()
         if settings.prior_runs is not None:
-            self._table.append(settings.prior_runs)
-            self._skip_streams_of(settings.prior_runs)
+            self._take_over(settings.prior_runs)
 
     def started(self, problem: Problem) -> Problem:
         problem = replace(problem, solvers=replace(self.settings.solvers, clock=LoopClock(self)))
@@ -171,18 +168,10 @@ class SimulationSolve(Solve[Problem]):
             and order.missing
         ):
             raise _Diverged
-        return self._listed(order)
+        return self._ledger.follow(order)
 
-    def _listed(self, order: Order) -> Order:
-        """For the table of runs, where the orders that are complete take less memory."""
-        while self._open and not self._open[0].missing:
-            self._table.append(_runs_of(self._open.pop(0)))
-        self._open.append(order)
-        return order
-
-    def _frame(self) -> pd.DataFrame | None:
-        columns = self.runner.simulator.columns
-        return None if columns is None else columns.frame([*self._table, *map(_runs_of, [*self._open, *self._extra])])
+    def _frame(self, *awaited: Order) -> pd.DataFrame | None:
+        return self._ledger.frame(self.runner.simulator.columns, [*awaited, *self._extra])
 
     def runs(self, points: Floats, purpose: Purpose, numbers: Sequence[int]) -> Ordering[Order]:
         points = on_steps(self.problem.steps, points)  # a solver's integers are only nearly so
@@ -252,7 +241,7 @@ class SimulationSolve(Solve[Problem]):
             self._extra.remove(order)
             stream = order.jobs[0].stream
             self._log.add(order.points, _stream_keys(stream.purpose, [stream.number]), self._deliver(order))
-            self._table.append(_runs_of(order))
+            self._ledger.add(Runs.made_in(order))
 
     def _deliver(self, order: Order) -> Floats:
         """To the method, which takes them when it can use them. Return their outputs."""
@@ -265,14 +254,15 @@ class SimulationSolve(Solve[Problem]):
         # Prior runs show that the simulator works, and a batch around the start would be wasted beside them.
         if self._batch == 1 or self.settings.prior_runs is None or not self.settings.prior_runs.streams:
             yield from self._try_start()
-        prior, recorded = self._prior_runs(), self._recorded_runs()
+        prior = [] if self.settings.prior_runs is None else screened(keyed(self.settings.prior_runs), self.runner)
+        recorded = self._recorded_runs()
         if not (prior or recorded or self.session.arrived):
             return (yield from super().first_search())
         earlier, start = as_observations([*prior, *recorded], self.problem, self.runner.simulator)
         if earlier is not None:
             self._log.add(earlier.points, _stream_keys(Purpose.SEARCH, earlier.streams), earlier.responses.outputs)
-        if prior:
-            self._report_on(prior, 0 if earlier is None else int(np.sum(earlier.streams < -FIRST_PRIOR_STREAM)))
+        for remark in remarks_on_prior(prior, earlier, self.method.takes_earlier_runs):
+            self.session.warn(remark)
         if (arrived := self.session.take_arrived()) is not None:
             earlier = arrived if earlier is None else EarlierRuns.joined([earlier, arrived])
         # A search ends around its answer, but runs that the user added may be anywhere.
@@ -283,38 +273,21 @@ class SimulationSolve(Solve[Problem]):
         self.session.earlier = earlier
         return (yield from self.search(with_feasible_start(self.problem.started_at(start))))
 
-    def _screened(self, runs: list[tuple[RunKey, Reply]]) -> list[tuple[RunKey, Reply]]:
-        keys = [key for key, _ in runs]
-        replies = self.runner.screened([reply for _, reply in runs], [np.frombuffer(key[2]) for key in keys])
-        return list(zip(keys, replies, strict=True))
-
-    def _prior_runs(self) -> list[tuple[RunKey, Reply]]:
-        return [] if self.settings.prior_runs is None else self._screened(keyed(self.settings.prior_runs))
-
-    def _report_on(self, prior: list[tuple[RunKey, Reply]], used: int) -> None:
-        failed = sum(reply.has_failed for _, reply in prior)
-        use = "informed the search" if self.method.takes_earlier_runs else "chose the start"
-        lacking = f" {failed:,} had no result." if failed else ""
-        self.session.remark(f"{used:,} of {text.count(len(prior), 'prior run')} {use}.{lacking}")
-        if foreign := len(prior) - failed - used:
-            self.session.warn(advice.FOREIGN_RUNS.about(text.count(foreign, "prior run")))
-
-    def _recorded_runs(self) -> list[tuple[RunKey, Reply]]:
+    def _recorded_runs(self) -> KeyedRuns:
         """Those of the journal that are not replayed. They all inform, but are charged only as far as leaves a step."""
         if self.runner.journal is None or not (runs := self.runner.journal.earlier_runs(self.plan)):
             return []
-        runs, session = self._screened(runs), self.session
+        runs, session = screened(runs, self.runner), self.session
         asked = [reply for (_, stream, _), reply in runs if stream >= 0]
         charged = max(min(len(asked), session.remaining - self.method.least_runs(self.problem)), 0)
         self.runner.reuse(asked[:charged])
         session.remaining -= charged
-        jobs = [Job(np.frombuffer(x), Stream(self.runner.seed, Purpose[own.upper()], n)) for (own, n, x), _ in runs]
-        self._table.append(table := Runs.of(jobs, [reply for _, reply in runs]))
-        self._skip_streams_of(table)
+        self._take_over(as_table(runs, self.runner.seed))
         return runs
 
-    def _skip_streams_of(self, runs: Runs) -> None:
-        """The same seed would otherwise repeat their noise, in the final estimate too."""
+    def _take_over(self, runs: Runs) -> None:
+        """Skip their streams, or the same seed would repeat their noise, in the final estimate too."""
+        self._ledger.add(runs)
         seed = self.runner.seed
         self.session.streams_used = max(self.session.streams_used, runs.first_unused(seed, Purpose.SEARCH))
         self._first_final_stream = max(self._first_final_stream, runs.first_unused(seed, Purpose.FINAL))
@@ -329,8 +302,7 @@ class SimulationSolve(Solve[Problem]):
 
     def search_again(self, ending: Ending, runs: int, reserve: int) -> Ordering[Ending]:
         order = self._final_order()  # counts those of its runs that were made
-        self._table += map(_runs_of, self._open)
-        self._open.clear()
+        self._ledger.close_all()
         self._keep_final(order, sorted(order.replies))
         self._first_final_stream, self._estimate = self._first_final_stream + self.reserve, None
         return super().search_again(ending, runs, reserve)
@@ -344,21 +316,20 @@ class SimulationSolve(Solve[Problem]):
         if awaited is None:
             result = replace(self.outcome.result, nfev=self.runner.nfev, _runs=self._frame())
             return replace(self.outcome, result=replace(result, failures=self.runner.failures))
-        now, replies = copy.copy(self), list[Reply]()
         # With batch_size, a batch's runs join their order only when all are in.
-        now._open = [*self._open, *[awaited] * (self.settings.batch_size is not None)]
-        for order in now._open if self._estimate is not None else ():
-            replies += [
-                reply
-                for at, reply in order.replies.items()
-                if order.jobs[at].stream.purpose is Purpose.FINAL and np.array_equal(order.points[at], self.best.x)
-            ]
-        outcome = now._judged(Ending.RUNNING, self.runner.simulator.outputs(replies))
+        batch = [awaited] * (self.settings.batch_size is not None)
+        replies = [
+            reply
+            for order in ([*self._ledger.open, *batch] if self._estimate is not None else ())
+            for at, reply in order.replies.items()
+            if order.jobs[at].stream.purpose is Purpose.FINAL and np.array_equal(order.points[at], self.best.x)
+        ]
+        outcome = copy.copy(self)._judged(Ending.RUNNING, self.runner.simulator.outputs(replies), *batch)
         # What a lack of final runs causes is no fault yet.
         warnings = tuple(remark.warning for remark in [*self.session.remarks, *self.runner.remarks()] if remark.warning)
         return replace(outcome, result=replace(outcome.result, warnings=warnings))
 
-    def _judged(self, ending: Ending, outputs: Floats) -> Outcome:
+    def _judged(self, ending: Ending, outputs: Floats, *awaited: Order) -> Outcome:
         """The best decision, by these fresh runs there."""
         problem, x = self.problem, self.best.x
         estimator = Estimator(problem, self._log, any(box.is_random for box in self.runner.simulator.boxes.all))
@@ -366,22 +337,12 @@ class SimulationSolve(Solve[Problem]):
         constraints = estimator.judge_constraints(self.best, outputs, bodies)
         start, unmet_at_start = diagnosis.at_start(problem, estimator, np.array(list(self._at_start.values())))
 
-        remarks = [f"{estimate.failures} of the {len(outputs)} runs at this decision failed."] * bool(estimate.failures)
-        fault: Status | None = None
-        if diagnosis.has_run_away(problem, x).any():
-            remarks.append("The decision ran away, so the objective may be unbounded.")
-            fault = "error"
-        if broken := [name for name, own in constraints.items() if own.is_broken]:
-            remarks.append(f"No decision was found that meets {listing(broken)}.")
-        if unsure := [name for name, own in constraints.items() if not (own.is_met or own.is_broken)]:
-            remarks.append(
-                f"The runs did not confirm {listing(unsure)} with {self.settings.confidence:.4g} confidence."
-            )
-        fault = "infeasible" if broken else fault or ("unconfirmed" if unsure else None)
-
+        fault, remarks = diagnosis.fault_of(problem, x, constraints, self.settings.confidence)
+        if estimate.failures:
+            remarks.insert(0, f"{estimate.failures} of the {len(outputs)} runs at this decision failed.")
         warnings = advice.on_constraints(constraints, ending.is_stop)
         warnings += diagnosis.runaway(problem, x, self.history)
-        is_comparable = not (unmet_at_start or broken)
+        is_comparable = not unmet_at_start and fault != "infeasible"
         warnings += diagnosis.progress(problem, x, self._log, estimate, start if is_comparable else None)
         if streams := estimator.silent_streams(x, outputs):
             warnings.append(advice.NO_NOISE.format(streams))
@@ -392,41 +353,26 @@ class SimulationSolve(Solve[Problem]):
         result = self.result(ending, estimate, remarks, fault, warnings)
         result = replace(result, constraints=constraints, start=start, unmet_at_start=unmet_at_start)
         landscape = Landscape.of(problem, self.best.x, self._scales.space.logged, *self._log.runs)
-        result = replace(result, _landscape=landscape, _runs=self._frame())
+        result = replace(result, _landscape=landscape, _runs=self._frame(*awaited))
         return Outcome(result, ending, self.best.x, means, *(local[1:] if local else ()))
 
     def _try_start(self) -> Ordering[None]:
         """Make sure that the simulator and the objective work at the start, and settle the algebra there."""
-        problem, tries = self.problem, min(TRIES_AT_THE_START, self.session.remaining)
-        self.deadline = math.inf
+        problem, self.deadline = self.problem, math.inf
         try:
-            for number in range(tries):
-                self.session.remaining -= 1
-                order = yield from self.runs(problem.start[None], Purpose.START, [number])
-                outputs = self.runner.outputs(order)[0]
-                if np.isfinite(outputs).all() and np.isfinite(problem.value(problem.start, outputs)):
-                    if needs_means(problem):
-                        with contextlib.suppress(UsageError):  # what is unbounded for one run may not be for the mean
-                            self.problem = problem.started_at(best_algebraic(problem, problem.start, outputs))
-                    self.best = Incumbent(self.problem.start, problem.value(self.problem.start, outputs))
-                    self.deadline = self.settings.time_limit
-                    return (yield from self._leave_a_crash(order))
+            order = yield from first_finished_run(self, problem)
+            outputs = self.runner.outputs(order)[0]
+            if needs_means(problem):
+                with contextlib.suppress(UsageError):  # what is unbounded for one run may not be for the mean
+                    self.problem = problem.started_at(best_algebraic(problem, problem.start, outputs))
+            self.best = Incumbent(self.problem.start, problem.value(self.problem.start, outputs))
         finally:
             self.deadline = self.settings.time_limit
-        what = "The simulation returned" if self.runner.failures == tries else "The objective was"
-        what = (
-            f"{what} NaN or infinity"
-            if not self.runner.skipped
-            else f"The simulation failed ({self.runner.skipped[-1]})"
-        )
-        raise UsageError(
-            f"{what} in all {tries} runs at the start {problem.describe(problem.start)}. "
-            "Give the variables initial values at which it is finite."
-        )
+        yield from self._leave_a_crash(order)
 
     def _leave_a_crash(self, first: Order) -> Ordering[None]:
         problem, spare = self.problem, self.session.remaining - self.method.least_runs(self.problem)
-        if (x := (yield from working_start(self, problem, first, TRIES_AT_THE_START, spare // 2))) is None:
+        if (x := (yield from working_start(self, problem, first, spare // 2))) is None:
             return
         self._at_start, self._log = {}, RunLog(problem)
         self.problem = with_feasible_start(problem.started_at(x))
@@ -443,7 +389,7 @@ class SimulationSolve(Solve[Problem]):
         self._estimate = self.runner.order(
             points, Purpose.FINAL, range(self._first_final_stream, self._first_final_stream + self.reserve)
         )
-        return self._listed(self._estimate)
+        return self._ledger.follow(self._estimate)
 
     def _least_in_time(self) -> int:
         return LEAST_IN_TIME
@@ -473,11 +419,6 @@ class SimulationSolve(Solve[Problem]):
         streams = _stream_keys(Purpose.FINAL, [order.jobs[at].stream.number for at in places])
         rows = np.searchsorted(sorted(order.replies), places)
         self._log.add(order.points[places], streams, self.runner.outputs(order)[rows])
-
-
-def _runs_of(order: Order) -> Runs:
-    made = sorted(order.replies)
-    return Runs.of([order.jobs[at] for at in made], [order.replies[at] for at in made])
 
 
 def _stream_keys(purpose: Purpose, numbers: Sequence[int] | Indices) -> Indices:

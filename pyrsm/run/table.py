@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError, listing, option_label
-from pyrsm.run.jobs import Job, Reply
+from pyrsm.run.jobs import Job, Order, Reply
 from pyrsm.run.streams import Purpose, Stream
 
 SINGLE_OUTPUT = "output"
@@ -28,6 +28,11 @@ class Runs(NamedTuple):
         names = {stream: str(stream) * (stream.number >= 0) for stream in {job.stream for job in jobs}}
         inputs, outputs = np.array([job.inputs for job in jobs]), np.array([reply.outputs for reply in replies])
         return cls(inputs, outputs, [names[job.stream] for job in jobs])
+
+    @classmethod
+    def made_in(cls, order: Order) -> "Runs":
+        made = sorted(order.replies)
+        return cls.of([order.jobs[at] for at in made], [order.replies[at] for at in made])
 
     def first_unused(self, seed: int, purpose: Purpose) -> int:
         """The first of a solve's streams beyond all that these runs have used."""

@@ -1,4 +1,4 @@
-"""A start whose run returns a huge constant. Only a run that works can show that the constant marks a crash."""
+"""The first runs of a solve, which make sure that it starts where the simulator works."""
 
 import contextlib
 
@@ -16,13 +16,31 @@ from pyrsm.subproblems.region import Region
 from pyrsm.subproblems.scatter import scattered
 from pyrsm.subproblems.start import with_feasible_start
 
+TRIES = 20
 RUNS_AT_ONCE, FIRST_REACH, GROWTH, MOST_REACH = 4, 0.25, 1.5, 1e4
 
 
-def working_start(loop: Loop, problem: Problem, first: Order, stream: int, runs: int) -> Ordering[Floats | None]:
+def first_finished_run(loop: Loop, problem: Problem) -> Ordering[Order]:
+    """A run at the start whose outputs and objective are finite."""
+    runner, tries = loop.runner, min(TRIES, loop.session.remaining)
+    for number in range(tries):
+        loop.session.remaining -= 1
+        order = yield from loop.runs(problem.start[None], Purpose.START, [number])
+        outputs = runner.outputs(order)[0]
+        if np.isfinite(outputs).all() and np.isfinite(problem.value(problem.start, outputs)):
+            return order
+    what = f"{'The simulation returned' if runner.failures == tries else 'The objective was'} NaN or infinity"
+    raise UsageError(
+        f"{f'The simulation failed ({runner.skipped[-1]})' if runner.skipped else what} in all {tries} runs at the "
+        f"start {problem.describe(problem.start)}. Give the variables initial values at which it is finite."
+    )
+
+
+def working_start(loop: Loop, problem: Problem, first: Order, runs: int) -> Ordering[Floats | None]:
     """If the `first` run, at the start, proves to be a crash: a point that works. It spends at most so many runs.
 
-    The start is run again, in case it crashed by chance, and then points ever further off, until one differs.
+    Only a run that works can show that a huge constant marks a crash. So the start is run again, in case it crashed by
+    chance, and then points ever further off, until one differs.
     """
     runner, session, modelled = loop.runner, loop.session, problem.modelled_outputs
     (marker,) = runner.outputs(first)[:, modelled]
@@ -30,7 +48,7 @@ def working_start(loop: Loop, problem: Problem, first: Order, stream: int, runs:
     if not is_marked.any() or not problem.inputs.size:
         return None
     region, points, reach = Region(problem, problem.magnitude[problem.inputs]), problem.start[None], FIRST_REACH
-    orders = [first]
+    orders, stream = [first], TRIES
     while (runs := runs - len(points)) >= 0:
         session.remaining -= len(points)
         # Not by way of the solve's own log, which would take the marker for a response.
