@@ -76,12 +76,10 @@ def ipopt_seconds(size):
 
 
 def solved(size, is_whole, budget, seed):
-    """The inputs found, and the mean seconds from one iteration to the next."""
-    times = []
-    result = pyrsm.solve(
-        model(size, is_whole), budget=budget, seed=seed, callback=lambda _: times.append(time.process_time())
-    )
-    return result.x[:3], np.diff(times).mean()
+    """The inputs found, the median and mean seconds between two iterations, and the seconds of the whole solve."""
+    times, m, began = [], model(size, is_whole), time.process_time()
+    result = pyrsm.solve(m, budget=budget, seed=seed, callback=lambda _: times.append(time.process_time()))
+    return result.x[:3], np.median(np.diff(times)), np.diff(times).mean(), time.process_time() - began
 
 
 def main(argv=None):
@@ -94,14 +92,13 @@ def main(argv=None):
         return unit_mean(x) + least_pipeline_cost(x, given.size)
 
     best = optimize.minimize(cost, START, tol=1e-10).fun
-    print("budget | gap left, inputs alone | gap left, whole model | ms a step | ms an Ipopt solve | ratio")
+    print("budget | gap left, inputs alone | whole model | ms a step: median | mean | ms an Ipopt solve | s in all")
     for budget in given.budgets:
         found = [[solved(given.size, whole, budget, seed) for seed in range(given.seeds)] for whole in (False, True)]
-        alone, whole = (np.median([cost(x) - best for x, _ in own]) / (cost(START) - best) for own in found)
-        step, one = np.mean([seconds for _, seconds in found[1]]), ipopt_seconds(given.size)
-        print(
-            f"{budget} | {alone:.1e} | {whole:.1e} | {1e3 * step:.0f} | {1e3 * one:.0f} | {step / one:.1f}", flush=True
-        )
+        alone, whole = (np.median([cost(x) - best for x, *_ in own]) / (cost(START) - best) for own in found)
+        median, mean, total = np.median([seconds for _, *seconds in found[1]], axis=0)
+        times = " | ".join(f"{1e3 * seconds:.0f}" for seconds in (median, mean, ipopt_seconds(given.size)))
+        print(f"{budget} | {alone:.1e} | {whole:.1e} | {times} | {total:.1f}", flush=True)
 
 
 if __name__ == "__main__":

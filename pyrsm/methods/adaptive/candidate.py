@@ -33,6 +33,9 @@ class Candidate:
         offset = x - descent.centre
         self._shift = offset * (descent.sampling.distances(offset[self._problem.inputs]) > self.tuning.far_candidate)
         self.is_at_rest = True
+        # The algebra's integers change only where they leave no room for a margin, since that takes a MILP.
+        can_switch = self._problem.switches.any() and not held[self._problem.inputs].all()
+        self._held_in_switch = held if can_switch else None
 
     def __len__(self) -> int:
         return len(self._outputs)
@@ -47,10 +50,13 @@ class Candidate:
         self._rounds.append((self.x, len(outputs)))
         if np.isnan(outputs).all() and self.finished.any():  # back to where the simulator last worked, for good
             self.x = self._last_worked
-            self.held = self._problem.is_input | self._problem.switches
+            self._hold_inputs()
         self._last_worked = self.x
         if self.finished.any():
             self._move_to(self.x)
+
+    def _hold_inputs(self) -> None:
+        self.held, self._held_in_switch = self._problem.is_input | self._problem.switches, None
 
     def lean_on(self, anchors: Sequence[Self]) -> None:
         """A similar decision with more runs has shown how lucky this one's streams were."""
@@ -70,7 +76,7 @@ class Candidate:
 
     @property
     def _is_fixed(self) -> bool:
-        return bool(np.all(self.held | (self._problem.lower == self._problem.upper)))
+        return self._held_in_switch is None and bool(np.all(self.held | (self._problem.lower == self._problem.upper)))
 
     def means_of(self, points: Floats) -> Floats:
         """At points near this one: the surrogate's, with the levels that its runs have shown."""
@@ -147,7 +153,7 @@ class Candidate:
             self.is_at_rest = self.value >= self._problem.value(before, evidence.means)
             return
         if self._descent.has_seen_failures:  # a move that no run follows might end where they fail
-            self.held = self._problem.is_input | self._problem.switches
+            self._hold_inputs()
         tried = [(self._shortfall(runs), self.x)]
         for _ in range(self.tuning.margin_passes):
             self._descent.aim(aimed := self._margins(runs))
@@ -203,9 +209,9 @@ class Candidate:
         problem, subproblem, x, tuning = self._problem, self._subproblem, self.x, self.tuning
         surfaces, penalty = self.surfaces(x), subproblem.penalty
 
-        def tried(radius: float) -> tuple[Floats, int]:
+        def tried(radius: float, held: Mask = self.held) -> tuple[Floats, int]:
             """Also how many constraints are tight there, or -1 if any is violated."""
-            found = subproblem.settle(x, surfaces, radius * math.sqrt(problem.inputs.size), self.held)
+            found = subproblem.settle(x, surfaces, radius * math.sqrt(problem.inputs.size), held)
             if found is None:
                 return x, -1
             means = subproblem.means_at(x, surfaces, found)
@@ -213,11 +219,14 @@ class Candidate:
 
         is_violated = penalty.violation(x, self.evidence.means).any()
         short, long = least, tuning.longest_move if is_violated else tuning.longest_into_slack
-        if self.held[problem.inputs].all():
-            return tried(short)[0]
-        best, wanted = tried(long)
+        is_held = self.held[problem.inputs].all()
+        best, wanted = tried(short if is_held else long)
+        if wanted < 0 and self._held_in_switch is not None:
+            if (switched := tried(long, self._held_in_switch))[1] >= 0:
+                return switched[0]
+            self._held_in_switch = None
         is_open = wanted == 0 and least == tuning.early_move  # there is slack to give up, however far it goes
-        if wanted < 0 or is_open:
+        if is_held or wanted < 0 or is_open:
             return best
         if (nearest := tried(short))[1] >= min(wanted, 1):
             return nearest[0]

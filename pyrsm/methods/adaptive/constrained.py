@@ -57,7 +57,7 @@ def constrained_search(
         return False
     if is_mixed and closest[1].coarse.any():
         return (yield from _integers_first(closest[1], int(tuning.share_with_integers_held * budget)))
-    selection = FinalSelection(closest[1])
+    selection = earlier.after(closest[1]) if earlier else FinalSelection(closest[1])
     session.resume = partial(constrained_search, tuning=tuning, earlier=selection)
     return (yield from selection.run())
 

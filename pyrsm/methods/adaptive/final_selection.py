@@ -24,6 +24,14 @@ class FinalSelection(SequentialSelection[Candidate]):
         if self._problem.stochastic is None:
             self._add_start()
 
+    def after(self, descent: Descent) -> "FinalSelection":
+        """For a descent on a raised budget. Among integers, the candidates so far keep their runs and compete on."""
+        if descent is not self.descent or not (self._has_challengers and np.array_equal(descent.coarse, self._held)):
+            return FinalSelection(descent)
+        if not any(np.array_equal(own.x[self._held], descent.centre[self._held]) for own in self._candidates):
+            self._candidates.append(Candidate(descent, descent.centre, self._held))
+        return self
+
     def _multipliers_with_integers_held(self) -> Floats:
         """The descent's are those of a relaxation, and may be many times what slack is worth to a candidate."""
         descent, inputs = self.descent, self._problem.inputs
@@ -90,6 +98,12 @@ class FinalSelection(SequentialSelection[Candidate]):
         costs = problem.per_run(candidate.x, runs)
         if np.all(candidate.held | (problem.lower == problem.upper)):
             return costs
-        miss = np.maximum(evidence.excess, -self.tuning.decisive * evidence.stderr) * bool(self._reserve)
-        excess = miss + (problem.scores(runs) - evidence.means) @ evidence.slopes.T
+        noise, plain_slack = (
+            (problem.scores(runs) - evidence.means) @ evidence.slopes.T,
+            self.tuning.decisive * evidence.stderr,
+        )
+        if self._reserve:  # a later search will make up a miss, or use the slack
+            excess = noise + np.maximum(evidence.excess, -plain_slack)
+        else:  # a decision that keeps plain slack is not adjusting to that constraint
+            excess = noise * (evidence.excess > -plain_slack)
         return costs + excess @ (self._penalty.multipliers if self._multipliers is None else self._multipliers)

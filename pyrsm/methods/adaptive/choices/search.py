@@ -39,12 +39,19 @@ class ChoiceSearch:
         self._problem, self._session, self.tuning, self._method = problem, session, tuning, method
         self._combinations, self._unread = Combinations(problem, tuning), list[EarlierRuns]()
         self._runs = [] if session.earlier is None else [session.earlier]
+        # After a contest: its winner, how that one's search goes on, and the runs that the contest was given.
+        self._winner: Incumbent | None = None
+        self._resume: Callable[[Problem, Session], Search] | None = None
+        self._contest_runs = 0
 
     def run(self, _: Problem, session: Session) -> Search:
         """After the budget was raised, it may be called again."""
         earlier, tuning, combinations = session.earlier, self.tuning, self._combinations
         size, options, total = combinations.ordered.size, sum(combinations.counts), session.remaining
         try:
+            if self._winner is not None and total < self._contest_runs:  # a shorter contest would choose worse
+                return (yield from self._finished(self._winner))
+            self._winner, self._resume, self._contest_runs = None, None, total
             session.earlier = self._runs_of(None)
             survey = Survey(combinations, session, tuning)
             few = min(tuning.few_per_input * (size + options / 2), tuning.most_global_runs)
@@ -116,7 +123,11 @@ class ChoiceSearch:
     def _finished(self, winner: Incumbent) -> Search:
         if math.isnan(winner.value):
             yield replace(winner, is_iteration=False)
-        return (yield from self._improved(winner, self._session.remaining, is_reported=True))[1]
+        session = self._session
+        session.resume = self._resume
+        self._winner, has_converged = yield from self._improved(winner, session.remaining, is_reported=True)
+        self._resume = session.resume
+        return has_converged
 
     def _has_work(self, held: Problem) -> bool:
         return bool(self._method(self.tuning).least_runs(held) or held.stochastic or needs_means(held))
@@ -132,9 +143,8 @@ class ChoiceSearch:
         if session.earlier and session.earlier.streams.size >= tuning.least_global_per_input * held.inputs.size:
             tuning = replace(tuning, most_global_inputs=0)  # the survey has looked over its box
         try:
-            has_converged = yield from self._followed(
-                self._method(tuning).begin(held, session), is_reported, answers, held.start
-            )
+            begin = self._resume or self._method(tuning).begin
+            has_converged = yield from self._followed(begin(held, session), is_reported, answers, held.start)
         finally:
             session.remaining += kept
             # A remark that calls for no action is about the held problem, and not the user's.
