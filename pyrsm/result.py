@@ -203,7 +203,9 @@ class Result:
         is within half the width of the answer's interval.
 
         An input in an equality takes other variables with it, by the least move that keeps the equality. All other
-        variables stay at the answer. A cvar is drawn as if only the size of the noise varied, and not its shape.
+        variables stay at the answer. If the equality would need other integers, as for a total of binaries, those are
+        held too, and the slice shows only the effect through the simulation. A cvar is drawn as if only the size of the
+        noise varied, and not its shape.
 
         Raises:
             ValueError: If the result is of a two-stage method, or was pickled by release 0.1.0.

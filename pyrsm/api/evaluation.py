@@ -12,7 +12,8 @@ from pyrsm.modeling.choice import place_among
 from pyrsm.modeling.compiled import CompiledModel
 from pyrsm.modeling.from_pyomo import compile_model
 from pyrsm.modeling.from_scipy import as_point
-from pyrsm.problem.domains import on_steps
+from pyrsm.problem.domains import ReportedBinary, on_steps
+from pyrsm.problem.problem import Problem
 from pyrsm.result import Estimate
 from pyrsm.run.estimate import Estimator
 from pyrsm.run.run_log import RunLog
@@ -76,18 +77,30 @@ def evaluate(
     return estimate
 
 
+def _in_order(problem: Problem, values: dict[str, Any]) -> list[Any]:
+    """From a dict like `Result.values`, in which a Choice may be given by its option, its binaries or both."""
+    for choice in (own for own in problem.choices if own.name in values):
+        if (at := place_among(choice.options, option := values.pop(choice.name))) is None:
+            raise UsageError(f"Choice '{choice.name}' has no free option {describe(option)}. Pass one that it has.")
+        for number, name in enumerate(problem.names[own] for own in choice.binaries):
+            given, values[name] = values.get(name, number == at), float(number == at)
+            if given != values[name] and not isinstance(given, ReportedBinary):
+                raise UsageError(
+                    f"x has the option {describe(option)} for '{choice.name}', but {given} for '{name}'. "
+                    f"Set '{choice.name}' to the option that you mean, and leave its binaries out."
+                )
+    missing = [name for name in problem.names if name not in values]
+    unknown = sorted(values.keys() - set(problem.names), key=str)
+    if missing or unknown:
+        faults = [f"it lacks {listing(missing)}"] * bool(missing) + [f"there is no {listing(unknown)}"] * bool(unknown)
+        raise UsageError(f"x must have the keys of result.values, but {', and '.join(faults)}.")
+    return [values[name] for name in problem.names]
+
+
 def _decision(compiled: CompiledModel, x: Any) -> Floats:
     problem, names = compiled.problem, np.array(compiled.problem.names, object)
     if isinstance(x, Mapping):
-        x = dict(x)
-        for choice in (own for own in problem.choices if own.name in x):
-            at = place_among(choice.options, option := x.pop(choice.name))
-            if at is None:
-                raise UsageError(f"Choice '{choice.name}' has no free option {describe(option)}. Pass one that it has.")
-            x |= {name: float(own == at) for own, name in enumerate(names[choice.binaries])}
-        if odd := sorted(set(x) ^ set(names)):
-            raise UsageError(f"x must have the keys of result.values, but differs from them in {listing(odd)}.")
-        x = [x[name] for name in names]
+        x = _in_order(problem, dict(x))
     if x is None and names.size and not compiled.variables:
         raise UsageError("This program has no current values. Pass the decision, like evaluate(program, result.x).")
     if x is None and (unset := [variable.name for variable in compiled.variables if variable.value is None]):

@@ -1,7 +1,7 @@
 """The Pyomo component for one of several options."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -105,6 +105,22 @@ class Choice(ScalarBlock):
     def unfix(self) -> None:
         """Let a solve choose the option again."""
         self.chosen.unfix()
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, str | int | float) and self.listed.find(other) is not None:  # it would be plain False
+            raise self._is_no_value(f"compared with {other!r}", repr(other))
+        return self is other
+
+    __hash__ = ScalarBlock.__hash__
+
+    def __call__(self, *_: Any, **__: Any) -> NoReturn:
+        raise self._is_no_value("evaluated", "option")
+
+    def _is_no_value(self, use: str, option: str) -> TypeError:
+        return TypeError(
+            f"Choice '{self.name}' cannot be {use}. In an expression, use the binary {self.name}.chosen[{option}]. "
+            f"Its current option is {self.name}.value."
+        )
 
     def _place(self, option: Any) -> int:
         if (at := self.listed.find(option)) is None:

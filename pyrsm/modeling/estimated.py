@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.expression import IndexedExpression
 from pyomo.util import check_units
 
 from pyrsm.errors import UsageError, describe, listing, number_between
@@ -44,7 +45,22 @@ def _has_units(expression: Any) -> bool:
     return False
 
 
-class EstimatedBlock(ScalarBlock):
+class _NoNumber:
+    """Something that is easily mistaken for a mean. Python's own error would not say what to write instead."""
+
+    def _refuse(self: Any, *_: object) -> NoReturn:
+        block = self if isinstance(self, EstimatedBlock) else self.parent_block()
+        raise TypeError(f"'{self.name}' is no number. In an expression, use {block.spelling_of_mean}.")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refuse
+    __pow__ = __neg__ = __le__ = __ge__ = _refuse
+
+
+class _Means(_NoNumber, IndexedExpression):
+    """One for each named output."""
+
+
+class EstimatedBlock(_NoNumber, ScalarBlock):
     """A Block with means and cvars, which have values only where a solve has estimated them."""
 
     def __init__(self, **keywords: Any) -> None:
@@ -67,7 +83,7 @@ class EstimatedBlock(ScalarBlock):
             self.mean = pyo.Expression(expr=self._term(0, None))
         else:
             means = {name: self._term(number, name) for number, name in enumerate(outputs)}
-            self.mean = pyo.Expression(list(outputs), initialize=means)
+            self.mean = _Means(list(outputs), initialize=means)
 
     def _term(self, number: int, output: str | None) -> Any:
         units = getattr(self, "_units", None)  # a model stored by release 0.1.0 has none
@@ -76,6 +92,12 @@ class EstimatedBlock(ScalarBlock):
             self.expectation(number, *self._arguments),
         )
         return term if unit is None else term * unit
+
+    @property
+    def spelling_of_mean(self) -> str:
+        """How a user writes it, for an error's advice."""
+        outputs = [own for own in getattr(self, "mean", ()) if own is not None]
+        return f"{self.name}.mean" + (f"[output], with the output {listing(outputs)}" if outputs else "")
 
     @property
     def input_count(self) -> int:

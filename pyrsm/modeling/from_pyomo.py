@@ -67,9 +67,10 @@ def compile_model(
     goal = column(reader.translate(own.expr, f"Objective '{own.name}'") for own in objectives or [objective])
     rows, later_rows = (reader.rows(of_stage(pyo.Constraint, later)) for later in (False, True))
     if not each_depends_on(column([goal, *(row.body for row in rows)]), reader.means).any():
+        mean = blocks[0].spelling_of_mean if blocks else "the mean of a pyrsm.Simulation or pyrsm.Recourse"
         raise UsageError(
-            f"Objective '{objective.name}' has no simulated term, and neither has any constraint. Use the mean of a "
-            "pyrsm.Simulation or pyrsm.Recourse in one, or solve the model with an ordinary Pyomo solver."
+            f"Objective '{objective.name}' has no simulated term, and neither has any constraint. One of them must "
+            f"hold {mean}. A model that needs none is for an ordinary Pyomo solver."
         )
     sources = {own.name: reader.arguments.get(own, own.scalar_inputs()) for own in simulations}
     inputs, sets = [_translated_inputs(*source, reader) for source in sources.items()], reader.ordered_sets()

@@ -47,13 +47,11 @@ def with_stand_ins(
             values, slopes = ca.Function("inputs", [x], [own, ca.jacobian(own, x)])(point)
             for at, (scalar, value) in enumerate(zip(scalars, values.full().ravel(), strict=True)):
                 if at in numeric and len(ca.symvar(entries[at])) > 1 and np.isfinite(value):
-                    name, symbol, row = (
-                        f"input {at} of {simulation}",
-                        ca.SX.sym("stand_in"),
-                        slopes[at, :].full().ravel(),
-                    )
+                    symbol, row = ca.SX.sym("stand_in"), slopes[at, :].full().ravel()
                     step = _common_step(row[row != 0]) if is_linear[at] and integer[row != 0].all() else 0
                     offset = float(ca.evalf(ca.substitute(entries[at], x, ca.SX.zeros(x.shape)))) if step else 0.0
+                    has_its_value = scalar.is_named_expression_type() and step <= 1 and not offset
+                    name = f"{scalar.name if has_its_value else f'input {at}'} of {simulation}"
                     ends = np.nan_to_num(
                         np.array(compute_bounds_on_expr(scalar), float) * [-1, 1], nan=np.inf, posinf=np.inf
                     ) * [-1, 1]

@@ -10,6 +10,10 @@ import numpy as np
 from pyrsm.arrays import Floats, Indices
 
 
+class ReportedBinary(float):
+    """A Choice's binary in a result's `values`. Unlike a number that the user wrote, it yields to an edited option."""
+
+
 @dataclass(frozen=True, eq=False)
 class Options:
     """A Choice: one binary for each option that is not fixed, of which exactly one is 1."""

@@ -11,7 +11,7 @@ import numpy as np
 from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.errors import assignments
 from pyrsm.problem.constraints import Constraints, StochasticConstraints
-from pyrsm.problem.domains import Options, Steps
+from pyrsm.problem.domains import Options, ReportedBinary, Steps
 from pyrsm.problem.risk import Tail
 from pyrsm.problem.sizes import typical_sizes
 from pyrsm.problem.symbolic import Evaluator, column, depends_on_each, each_depends_on, pick
@@ -181,6 +181,7 @@ class Problem:
     def values_at(self, x: Floats) -> dict[str, Any]:
         """The user's variables by name, and after them each Choice's option."""
         numbers = dict(zip(self.names[self.shown], x[self.shown].tolist(), strict=True))
+        numbers |= {self.names[at]: ReportedBinary(x[at]) for choice in self.choices for at in choice.binaries}
         return numbers | {choice.name: choice.chosen(x) for choice in self.choices}
 
     def describe(self, x: Floats) -> str:

@@ -5,7 +5,7 @@ The surface is fitted when it is asked for, to the runs of whatever method made 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import casadi as ca
 import numpy as np
@@ -24,6 +24,9 @@ MOST_RUNS, MOST_SITES = 3000, 350  # that a result keeps, and that a fit takes
 GRID, DEVIATIONS = 81, 2.0
 WARP_EVIDENCE = 1.0  # a search crowds its runs near the best, which a warp fits at the cost of the slopes around them
 STRAYS = 0.02  # the share of the runs at either end of an input's range that a slice leaves out
+
+# What the other variables do along a slice. They are held, against an equality, where it would need other integers.
+Others = Literal["stay", "follow", "are held"]
 
 
 class Rows(NamedTuple):
@@ -108,7 +111,7 @@ class Slice(NamedTuple):
     labels: tuple[str, ...]  # of the places, for a Choice
     scale: str  # "linear", "log" or "discrete"
     bounds: Floats
-    moves_others: bool
+    others: Others
     fitted: Floats  # this and the band's ends are places by quantities
     low: Floats
     high: Floats
@@ -177,10 +180,11 @@ class Slicer:
     def _values(self, decisions: Floats, means: Floats) -> Floats:
         return at_each_row(self._quantities, np.hstack([decisions, means]))
 
-    def _direction(self, variable: int) -> Floats:
+    def _direction(self, variable: int) -> Floats | None:
         """A unit move of it, with the least move of other variables that keeps the equalities, to first order.
 
-        Integers and variables on a bound stay, unless the equalities then cannot hold.
+        Integers and variables on a bound stay, unless the equalities then cannot hold. None if that takes integers
+        other than inputs, since only a search could move those.
         """
         land, direction = self._land, np.zeros(self._land.x.size)
         rows, direction[variable] = self._slopes[np.flatnonzero(land.exact.lower == land.exact.upper)], 1
@@ -188,11 +192,12 @@ class Slicer:
             return direction
         is_free = (land.bounds[0] < land.bounds[1]) & (direction == 0)
         is_inside = np.all(np.abs(land.bounds - land.x) > 1e-7 * land.sizes, axis=0) & ~land.integer
-        for may_move in is_free & is_inside, is_free & ~land.integer, is_free:
+        is_simple = is_free & (~land.integer | np.isin(np.arange(land.x.size), land.inputs))
+        for may_move in is_free & is_inside, is_free & ~land.integer, is_simple, is_free:
             units = may_move * land.sizes
             move = units * lsqr(rows @ sparse.diags_array(units), -miss, atol=1e-12, btol=1e-12)[0]
             if np.linalg.norm(rows @ move + miss) < 1e-6 * np.linalg.norm(miss):
-                return direction + move
+                return None if may_move is is_free else direction + move
         return direction
 
     def _grid(self, variable: int, tried: Floats) -> tuple[Floats, str]:
@@ -217,19 +222,21 @@ class Slicer:
         land, variables = self._land, self._land.factors[name]
         runs = np.tile(land.x, (len(self._points), 1))
         runs[:, land.inputs] = self._points
+        others: Others = "stay"
         if labels := land.choices[name][0] if name in land.choices else ():
             places, scale, bounds = np.arange(len(labels), dtype=float), "discrete", np.zeros(0)
             answer, run_places = float(land.x[variables].argmax()), runs[:, variables].argmax(axis=1).astype(float)
-            decisions, moves_others = np.tile(land.x, (len(labels), 1)), False
+            decisions = np.tile(land.x, (len(labels), 1))
             decisions[:, variables] = np.eye(len(labels))
         else:
             (at,) = variables.tolist()
             answer, run_places, bounds = float(land.x[at]), runs[:, at], land.bounds[:, at]
             (places, scale), direction = self._grid(at, run_places), self._direction(at)
-            decisions, moves_others = (
-                land.x + np.outer(places - answer, direction),
-                bool(np.count_nonzero(direction) > 1),
-            )
+            if direction is None:
+                others, direction = "are held", 1.0 * (np.arange(land.x.size) == at)
+            elif np.count_nonzero(direction) > 1:
+                others = "follow"
+            decisions = land.x + np.outer(places - answer, direction)
         inputs = np.clip(decisions, *land.bounds)[:, land.inputs]
         means, *ends = self._bands(inputs)
         fitted = self._values(decisions, means)
@@ -238,22 +245,22 @@ class Slicer:
         nearest = np.abs(run_places[shown, None] - places).argmin(axis=1)
         offsets = self._coded(self._points[shown]) - self._coded(inputs)[nearest]
         return Slice(
-            *(name, places, answer, labels, scale, bounds, moves_others),
+            *(name, places, answer, labels, scale, bounds, others),
             fitted=fitted,
             low=fitted - fall,
             high=fitted + rise,
-            broken=self._broken(decisions, fitted[:, 1:]),
+            broken=self._broken(decisions, fitted[:, 1:], with_algebra=others != "are held"),
             run_places=run_places[shown],
             run_values=self._values(decisions[nearest], means[nearest] + self._residuals[shown]),
             run_distances=np.linalg.norm(offsets, axis=1),
         )
 
-    def _broken(self, decisions: Floats, bodies: Floats) -> dict[str, Mask]:
+    def _broken(self, decisions: Floats, bodies: Floats, with_algebra: bool) -> dict[str, Mask]:
         land, slack = self._land, 1e-6 * self._land.sizes
         is_outside = (decisions < land.bounds[0] - slack) | (decisions > land.bounds[1] + slack)
         names, masks = [f"bounds of {name}" for name in land.names], [is_outside]
         judged = [(land.exact, at_each_row(land.exact.body, decisions), abs(self._slopes) @ slack + 1e-12)]
-        for rows, values, leeway in judged + ([(land.simulated, bodies, 0.0)] if land.simulated else []):
+        for rows, values, leeway in judged * with_algebra + ([(land.simulated, bodies, 0.0)] if land.simulated else []):
             names += rows.names
             masks.append((values < rows.lower - leeway) | (values > rows.upper + leeway))
         return {name: own for name, own in zip(names, np.hstack(masks).T, strict=True) if own.any()}

@@ -113,7 +113,8 @@ def draw_paths(figure: Figure, result: "Result", variables: list[str] | None = N
     names, paths = list(columns), np.reshape(list(columns.values()), (len(columns), len(runs))).T
     if variables is None:
         moves = np.ptp(paths, axis=0) / (np.abs(paths).max(axis=0) + 1e-6 * np.abs(paths).max(initial=0) + 1e-300)
-        variables = [names[at] for at in sorted(np.argsort(-moves, kind="stable")[:MOST_PATHS])]
+        most = MOST_PATHS if len(names) <= MOST_PATHS else int(np.clip(np.count_nonzero(moves), 1, MOST_PATHS))
+        variables = [names[at] for at in sorted(np.argsort(-moves, kind="stable")[:most])]
         if len(variables) < len(names):
             figure.suptitle(f"The {len(variables)} of {len(names):,} variables that moved most", fontsize="medium")
     unmet, doubt = np.flatnonzero(_is_unmet(result)), _doubt(result)

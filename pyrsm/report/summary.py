@@ -32,9 +32,14 @@ def settings(values: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def decision(values: Mapping[str, Any]) -> list[tuple[str, str]]:
     rows = settings(values)
-    if (more := len(rows) - MOST_VARIABLES_SHOWN) > 0:
-        rows[MOST_VARIABLES_SHOWN:] = [("...", f"and {more:,} more in result.values")]
-    return rows
+    if len(rows) <= MOST_VARIABLES_SHOWN:
+        return rows
+    nonzero = [row for row in rows if row[1] not in ("0", "-0")]  # most of a MILP's variables are zero
+    shown = nonzero[:MOST_VARIABLES_SHOWN]
+    rest = f"and {len(rows) - len(shown):,} more in result.values"
+    if zeros := len(rows) - len(nonzero):
+        rest += ", all zero" if shown == nonzero else f", of which {zeros:,} are zero"
+    return [*shown, ("...", rest)]
 
 
 def limits(lower: float, upper: float) -> str:

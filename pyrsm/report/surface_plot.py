@@ -66,14 +66,14 @@ def draw_surface(figure: Figure, result: "Result", variables: Sequence[str] | No
             first = first or panel
             _draw_slice(panel, own, quantity, *estimates[quantity])
             _draw_constraints(panel, own, broken, limits)
-            if not quantity:
+            if not quantity and own.others != "are held":
                 _draw_flat(panel, own, result)
             if at % columns:
                 panel.tick_params(labelleft=False)
             else:
                 panel.set_ylabel(names[quantity], **LITERAL)
             if quantity == rows[-1]:
-                panel.set_xlabel(own.name + " (others follow)" * own.moves_others, **LITERAL)
+                panel.set_xlabel(own.name + f" (others {own.others})" * (own.others != "stay"), **LITERAL)
         _focus(panel, slices, quantity, [*estimates[quantity][1], *limits])
     keys = {
         label: handle for own in figure.axes for handle, label in zip(*own.get_legend_handles_labels(), strict=True)

@@ -466,3 +466,21 @@ def test_lucky_slack_does_not_choose_the_integers():
         )
         right += pyrsm.solve(m, budget=600, seed=seed).x[0] == 4
     assert right >= 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_total", [False, True])
+def test_the_integers_of_a_milp_make_room_for_the_margin(is_total):
+    """The wait is within its limit from 200 units on, and a margin takes about 3 more."""
+    good = 0
+    for seed in range(10):
+        m = pyo.ConcreteModel()
+        m.units, m.spare = pyo.Var([0, 1], within=pyo.Integers, bounds=(0, 300)), pyo.Var(bounds=(0, 600))
+        m.room = pyo.Constraint(expr=m.spare <= sum(m.units.values()))
+        capacity = sum(m.units.values()) if is_total else m.spare
+        m.wait = pyrsm.Simulation(lambda own, rng: 1000 / (50 + own) * rng.normal(1, 0.1), inputs=[capacity])
+        m.service = pyo.Constraint(expr=m.wait.mean <= 4)
+        m.cost = pyo.Objective(expr=m.units[0] + 2 * m.units[1])
+        result = pyrsm.solve(m, budget=300, seed=seed)
+        good += result.success and 198 <= result.fun <= 212
+    assert good >= 9

@@ -248,3 +248,59 @@ def test_runs_of_some_options_carry_over_to_a_solve_with_other_prices(tmp_path):
     pyrsm.solve(m, budget=24, seed=1, prior_runs=tmp_path / "runs.csv", batch_size=4)
     assert (m.rule.value, m.size.value) == ("due", pytest.approx(1, abs=0.5))
     assert all(size % 0.5 == 0 for _, size in seen)
+
+
+def test_evaluate_follows_an_edited_option_and_refuses_binaries_that_contradict_it():
+    values = pickle.loads(pickle.dumps(pyrsm.solve(m := shop(noise=0), budget=20, seed=1).values))
+    other = next(rule for rule in RULES if rule != values["rule"])
+    swapped = pyrsm.evaluate(m, values | {"rule": other}, replications=2)
+    assert swapped.mean == pytest.approx(cost(other, values["size"]))
+    with pytest.raises(ValueError, match="Set 'rule' to the option"):
+        pyrsm.evaluate(m, values | {f"rule.chosen[{other}]": 1.0, f"rule.chosen[{values['rule']}]": 0.0})
+    with pytest.raises(ValueError, match="it lacks 'size', and there is no 'sise'"):
+        pyrsm.evaluate(m, {"rule": "due", "sise": 1})
+
+
+@pytest.mark.parametrize(
+    ("slip", "advice"),
+    [
+        (lambda m: m.rule == "due", r"rule.chosen\['due'\]"),
+        (lambda m: m.rule(), "rule.value"),
+        (lambda m: m.size + m.sim, "use sim.mean"),
+        (lambda m: m.sim <= 3, "use sim.mean"),
+        (lambda m: m.named.mean <= 3, r"named.mean\[output\], with the output 'wait', 'loss'"),
+    ],
+)
+def test_a_component_that_is_used_as_a_number_says_what_to_write(slip, advice):
+    m = shop()
+    m.named = pyrsm.Simulation(None, inputs=[m.size], outputs=["wait", "loss"])
+    with pytest.raises(TypeError, match=advice):
+        slip(m)
+
+
+def pickers():
+    """Each tool has a fee and a speed."""
+    speeds, fees, work = (
+        {"paper": 40, "scanner": 48, "voice": 56},
+        {"paper": 0, "scanner": 120, "voice": 420},
+        [420, 610],
+    )
+
+    def late(staff, tool, rng):
+        return np.maximum(rng.normal(work, 40, (5, 2)) - speeds[tool] * staff, 0).mean(axis=0).sum() / sum(work)
+
+    m = pyo.ConcreteModel()
+    m.staff, m.tool = pyo.Var([0, 1], within=pyo.Integers, bounds=(1, 30), initialize=10), pyrsm.Choice(list(speeds))
+    m.late = pyrsm.Simulation(late, inputs=[m.staff, m.tool])
+    m.service = pyo.Constraint(expr=m.late.mean <= 0.03)
+    m.cost = pyo.Objective(expr=100 * sum(m.staff.values()) + sum(fees[own] * m.tool.chosen[own] for own in fees))
+    return m
+
+
+@pytest.mark.slow
+def test_a_slightly_larger_budget_does_not_lose_a_confirmed_answer(tmp_path):
+    kept = 0
+    for seed in range(6):
+        first, second = (pyrsm.solve(pickers(), budget=n, seed=seed, journal=tmp_path / f"{seed}") for n in (150, 230))
+        kept += second.success and (second.fun <= first.fun or not first.success)
+    assert kept >= 5

@@ -97,3 +97,19 @@ def test_a_result_of_the_release_says_why_it_has_no_surface():
     with pytest.raises(ValueError, match="stored by an earlier release"):
         result.plot_surface()
     assert "The surface around" not in report_page(result, "A model")
+
+
+def test_a_total_of_binaries_is_sliced_with_them_held_and_is_printed_without_its_zeros():
+    m = pyo.ConcreteModel()
+    m.take = pyo.Var(range(30), within=pyo.Binary)
+    m.weight = pyo.Expression(expr=sum((1 + at % 3) * m.take[at] for at in m.take))
+    m.sim = pyrsm.Simulation(lambda load, rng: (load - 9) ** 2 + rng.normal(0, 0.1), inputs=[m.weight])
+    m.cost = pyo.Objective(expr=m.sim.mean + sum((30 - at) / 100 * m.take[at] for at in m.take))
+    result = pyrsm.solve(m, budget=80, seed=1)
+    (panel,) = result.plot_surface().axes
+    loads, fitted = curve(panel)
+    assert panel.get_xlabel() == "weight of sim (others are held)"
+    assert not spans(panel, "violates")
+    assert loads[np.argmin(fitted)] == pytest.approx(9, abs=2)
+    assert all(name in str(result) for name, value in result.values.items() if value)
+    assert "all zero" in str(result)

@@ -267,6 +267,8 @@ def test_ask_and_tell_in_parts_and_with_gradients():
     assert optimizer.result().status == "running"
     with pytest.raises(ValueError, match="2 values for 1 run"):
         optimizer.tell([1, 2])
+    with pytest.raises(ValueError, match="values come first"):
+        optimizer.tell(optimizer.ask(), [1.0])
     while runs := optimizer.ask():
         optimizer.tell([function(runs[-1].x, runs[-1].seed)], runs[-1:])
         if len(runs) > 1:

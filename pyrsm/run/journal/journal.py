@@ -109,7 +109,9 @@ class Journal:
         ):
             different.append("start")
         if different:
-            raise self._refusal(f"is of a different problem (it differs in {listing(different)})")
+            reuse = ". To use its runs, pass it as prior_runs" * (simulator.columns is not None)
+            cause = f"is of a different problem (it differs in {listing(different)})"
+            raise self._refusal(cause, f"Choose another path{reuse}")
         return start
 
     def begin(self, problem: Problem, simulator: Simulator, seed: int) -> None:
