@@ -1,13 +1,15 @@
-"""Numbers from cells. Whether a comma or a point marks the decimals is settled for a whole table at once."""
+"""Text and numbers from cells. Whether a comma or a point marks decimals is settled for a whole table at once."""
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pyrsm.errors import UsageError
 
@@ -78,3 +80,23 @@ def _number(content: Any, mark: str) -> float | None:
         return float(content) if is_real and math.isfinite(content) else None
     except OverflowError:  # an integer of hundreds of digits
         return None
+
+
+def content_of(cell: Any) -> Any:
+    """None for an empty cell."""
+    if isinstance(cell, str):
+        return cell.replace("\ufeff", "").replace("\u200b", "").strip() or None
+    if isinstance(cell, float):  # the usual case, for which the general test is slow
+        return None if math.isnan(cell) else cell
+    return None if np.ndim(cell) == 0 and pd.isna(cell) else cell
+
+
+def text_of(cell: Any) -> str:
+    content = content_of(cell)
+    if isinstance(content, float) and content.is_integer():
+        content = int(content)
+    return "" if content is None else " ".join(str(content).split())
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import stats
 
 from pyrsm.analysis import printing
+from pyrsm.analysis.cells import folded
 from pyrsm.analysis.limits import Limits
-from pyrsm.analysis.table import _folded
 from pyrsm.analysis.terms import Terms
 from pyrsm.arrays import Floats, Indices
 from pyrsm.errors import InfeasibleError, UsageError, describe, listing
@@ -102,7 +102,7 @@ class Fit:
             advice = f"Those are {listing(self.categories)}." if self.categories else "This fit has none."
             raise UsageError(f"'{factor}' is no categorical factor. {advice}")
         options = self.categories[factor]
-        if not (found := [own for own in options if _folded(str(own)) == _folded(str(given))]):
+        if not (found := [own for own in options if folded(str(own)) == folded(str(given))]):
             raise UsageError(f"'{factor}' has no option {describe(given)}. Its options are {listing(options, 20)}.")
         return found[0]
 
