@@ -99,10 +99,8 @@ class Front:
 
     def table(self) -> list[list[str]]:
         """As text, with a header. Of many variables, it has the first that differ between the points."""
-        names, most_variables = list(self.points[0].values), summary.MOST_VARIABLES_IN_A_ROW
-        choices = names[self.x.shape[1] :]
-        binaries = tuple(f"{name}.chosen[" for name in choices)
-        names = [*choices, *(name for name in names[: self.x.shape[1]] if not name.startswith(binaries))]
+        names = [name for name, _ in summary.settings(self.points[0].values)]
+        most_variables = summary.MOST_VARIABLES_IN_A_ROW
         if len(names) > most_variables:
             names = [name for name in names if any(p.values[name] != self.points[0].values[name] for p in self.points)]
         names, has_limits = names[:most_variables], bool(self.points[0].constraints)

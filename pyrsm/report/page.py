@@ -35,6 +35,8 @@ th { font-weight: 600; } img { max-width: 100%; } small { color: #55606e; }
 
 def report_page(result: "Result", title: str) -> str:
     values = summary.settings(result.values)
+    if len(values) > summary.MOST_VARIABLES_SHOWN:
+        values.sort(key=summary.is_zero)
     *facts, _, effort = summary.facts(result)
     facts = [*facts[: len(facts) - len(result.constraints)], *_gain(result), effort]
     parts = [*_opening(result, title), "<h2>Decision</h2>" + table(values[: summary.MOST_VARIABLES_SHOWN])]

@@ -30,11 +30,16 @@ def settings(values: Mapping[str, Any]) -> list[tuple[str, str]]:
     return rows + [(name, f"{value:.6g}") for name, value in values.items() if name not in shown]
 
 
+def is_zero(setting: tuple[str, str]) -> bool:
+    """As most of a MILP's variables are, which would crowd the others out of a short list."""
+    return setting[1] in ("0", "-0")
+
+
 def decision(values: Mapping[str, Any]) -> list[tuple[str, str]]:
     rows = settings(values)
     if len(rows) <= MOST_VARIABLES_SHOWN:
         return rows
-    nonzero = [row for row in rows if row[1] not in ("0", "-0")]  # most of a MILP's variables are zero
+    nonzero = [row for row in rows if not is_zero(row)]
     shown = nonzero[:MOST_VARIABLES_SHOWN]
     rest = f"and {len(rows) - len(shown):,} more in result.values"
     if zeros := len(rows) - len(nonzero):

@@ -4,6 +4,7 @@ A method is a generator. It yields a request and receives the reply, and it yiel
 iteration. It returns True if it converged.
 """
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
@@ -147,6 +148,18 @@ class Session:
     def warn(self, remark: Remark) -> None:
         if remark not in self.remarks:
             self.remarks.append(remark)
+
+
+def relayed(asking: Asking[T], relay: Callable[[Request[Any] | Incumbent], Asking[object]]) -> Asking[T]:
+    """The same search, with `relay` in between: it passes on what the search yields, and returns the reply."""
+    reply = None
+    with contextlib.closing(asking):
+        while True:
+            try:
+                request = asking.send(reply)
+            except StopIteration as finished:
+                return finished.value
+            reply = yield from relay(request)
 
 
 def replicate(points: Floats, streams: Indices) -> Asking[Floats]:

@@ -1,6 +1,5 @@
 """Choose each input's scale, and let a method search on those scales while the loop keeps the user's values."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import numpy as np
 from pyrsm.arrays import Floats, Indices
 from pyrsm.problem.problem import Problem
 from pyrsm.problem.space import SearchSpace, asked_for_log, spanning_decades
-from pyrsm.run.protocol import Asking, Batch, EarlierRuns, Incumbent, Responses, Search, Session
+from pyrsm.run.protocol import Asking, Batch, EarlierRuns, Incumbent, Responses, Search, Session, relayed
 
 RUNGS = 5  # two more than a parabola needs
 SHARE_FOR_LADDERS = 0.2  # of the runs, at most
@@ -75,24 +74,20 @@ def search_in(
     if (earlier := session.earlier) is not None:
         session.earlier = _in_search_values(space, earlier)
     _convert_arrived(space, session, 0)
-    reply = None
+
+    def converted(request: object) -> Asking[object]:
+        if isinstance(request, Incumbent):
+            x, local = space.to_user(request.x), request.local
+            local = local and local._replace(slopes=local.slopes / space.stretch(x))
+            return (yield replace(request, x=x, local=local))
+        assert isinstance(request, Batch)
+        batch, known = replace(request, points=space.to_user(request.points)), len(session.arrived)
+        reply = _per_search_value(space, batch.points, (yield from batch.ask()))
+        _convert_arrived(space, session, known)
+        return reply
+
     try:
-        with contextlib.closing(begin(space.searched(problem), session)) as search:
-            while True:
-                try:
-                    request = search.send(reply)
-                except StopIteration as finished:
-                    return bool(finished.value)
-                if isinstance(request, Incumbent):
-                    x, local = space.to_user(request.x), request.local
-                    local = local and local._replace(slopes=local.slopes / space.stretch(x))
-                    reply = yield replace(request, x=x, local=local)
-                else:
-                    assert isinstance(request, Batch)
-                    batch = replace(request, points=space.to_user(request.points))
-                    known = len(session.arrived)
-                    reply = _per_search_value(space, batch.points, (yield from batch.ask()))
-                    _convert_arrived(space, session, known)
+        return (yield from relayed(begin(space.searched(problem), session), converted))
     finally:
         session.earlier, session.arrived = earlier, []
 

@@ -39,6 +39,20 @@ def pure_errors(values: Floats, streams: Indices, groups: list[Indices], usual: 
     return np.vstack(found)
 
 
+def design_variances(table: Floats, shared_streams: bool) -> tuple[Floats, Floats] | None:
+    """From points by replications by columns: one run's variance in a difference of points, and in their mean.
+
+    A shared stream's common shift cancels from a difference, but does not average out. None if too few runs finished.
+    """
+    table = table[np.isfinite(table).all(axis=(1, 2))]
+    points, replications, _ = table.shape
+    if min(points, replications) < 2:
+        return None
+    shifts = table.mean(axis=0) * shared_streams
+    in_differences = (table - shifts).var(axis=1, ddof=1).sum(axis=0) / (points - shared_streams)
+    return in_differences, points * shifts.var(axis=0, ddof=1) if shared_streams else in_differences
+
+
 def surprises(values: Floats) -> Floats:
     """How far each run is from the median of those around it, in their median deviations (Hampel's identifier)."""
     errors = np.abs(values - ndimage.median_filter(values, (WINDOW, 1), mode="mirror"))

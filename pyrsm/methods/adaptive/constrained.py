@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -13,7 +14,7 @@ from pyrsm.methods.adaptive.final_selection import FinalSelection
 from pyrsm.methods.adaptive.global_search import GlobalSearch, global_runs
 from pyrsm.methods.tuning import Tuning
 from pyrsm.problem.problem import Problem
-from pyrsm.run.protocol import Asking, Incumbent, Search, Session
+from pyrsm.run.protocol import Asking, Incumbent, Request, Search, Session, relayed
 from pyrsm.subproblems.region import Region
 
 
@@ -86,14 +87,13 @@ def _integers_first(descent: Descent, reserve: int) -> Search:
 
 def _watched(search: Search, answers: list[Incumbent]) -> Search:
     """The same search, which also keeps its incumbents."""
-    reply = None
-    while True:
-        try:
-            request = search.send(reply)
-        except StopIteration as finished:
-            return bool(finished.value)
-        answers += [request] if isinstance(request, Incumbent) else []
-        reply = yield request
+
+    def kept(request: Request[Any] | Incumbent) -> Asking[object]:
+        if isinstance(request, Incumbent):
+            answers.append(request)
+        return (yield request)
+
+    return relayed(search, kept)
 
 
 def _descend(descent: Descent, least: int, most: int) -> Asking[float]:

@@ -16,6 +16,7 @@ from pyrsm.subproblems.region import Region
 from pyrsm.surfaces.augmented import fit_with_gradients
 from pyrsm.surfaces.designs import full_factorial, resolution_three
 from pyrsm.surfaces.regression import Surface
+from pyrsm.surfaces.replicates import design_variances
 
 MEMORY = 0.95  # of the measured variances, from one iteration to the next
 MOST_FULL_FACTORS = 16  # 65,536 corners
@@ -144,15 +145,9 @@ class _AugmentedRegression(SlopeEstimator):
     def variances(self, table: Floats, of_responses: bool = False) -> Floats:
         """From points by streams by columns, each column's variance between replications; NaN if too much is missing.
 
-        A shared stream's common shift does not disturb the responses' slope. It does disturb the mean of the
-        gradients, whose errors then do not average out over the points.
+        The slope comes from differences of the responses, and from the mean of the gradients.
         """
-        table = table[:, np.isfinite(table).any(axis=(0, 2))]
-        table = table[np.isfinite(table).all(axis=(1, 2))]
-        points, streams, columns = table.shape
-        if min(points, streams) < 2:
-            return np.full(columns, np.nan)
-        if self.options.common_random_numbers:
-            shifts = table.mean(axis=0, keepdims=True)
-            table = (table - shifts) * (points / (points - 1)) ** 0.5 if of_responses else shifts * points**0.5
-        return table.var(axis=1, ddof=1).mean(axis=0)
+        finished = table[:, np.isfinite(table).any(axis=(0, 2))]
+        if (found := design_variances(finished, self.options.common_random_numbers)) is None:
+            return np.full(table.shape[2], np.nan)
+        return found[0 if of_responses else 1]

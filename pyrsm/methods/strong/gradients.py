@@ -11,6 +11,7 @@ from pyrsm.run.protocol import Asking, Batch, Responses, Session
 from pyrsm.subproblems.region import Region
 from pyrsm.surfaces.augmented import fit_with_gradients
 from pyrsm.surfaces.regression import ROUNDING, Surface
+from pyrsm.surfaces.replicates import design_variances
 
 CLEAR_CHANGE = 10  # of the gradient across a design, in deviations of its noise: the Hessian is then good to a tenth
 
@@ -89,14 +90,10 @@ class Noise:
     @classmethod
     def of(cls, table: Floats, squared_width: float, shared_streams: bool) -> "Noise | None":
         """From one design's points by replications by columns: the response, and then the gradient. None if too few."""
-        table = table[np.isfinite(table).all(axis=(1, 2))]
-        points, replications, _ = table.shape
-        if min(points, replications) < 2:
+        if (variances := design_variances(table, shared_streams)) is None:
             return None
-        luck = table.mean(axis=0) * shared_streams
-        own = (table - luck).var(axis=1, ddof=1).sum(axis=0) / (points - shared_streams)
-        of_mean = points * luck.var(axis=0, ddof=1) if shared_streams else own
-        rounding = float(ROUNDING * np.abs(table[..., 0]).max()) ** 2
+        (own, of_mean), responses = variances, table[np.isfinite(table).all(axis=(1, 2)), :, 0]
+        rounding = float(ROUNDING * np.abs(responses).max()) ** 2
         return cls(max(own[0], rounding), own[1:].mean(), of_mean[1:].mean(), squared_width)
 
     @property

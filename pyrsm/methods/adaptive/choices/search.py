@@ -1,6 +1,5 @@
 """Survey all options, halve the contenders round by round (Karnin, Koren and Somekh, 2013), and finish the winner."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +14,7 @@ from pyrsm.methods.base import SimulationMethod
 from pyrsm.methods.selection.feasibility import Evidence
 from pyrsm.methods.tuning import Tuning
 from pyrsm.problem.problem import Problem
-from pyrsm.run.protocol import Asking, Batch, EarlierRuns, Incumbent, Responses, Search, Session, replicate
+from pyrsm.run.protocol import Asking, Batch, EarlierRuns, Incumbent, Responses, Search, Session, relayed, replicate
 from pyrsm.subproblems.algebraic import best_algebraic, needs_means
 from pyrsm.subproblems.penalty import Penalty
 
@@ -158,28 +157,25 @@ class ChoiceSearch:
 
         Of the spare and added runs that arrive meanwhile, it gets only those with the `held` options.
         """
-        reply = None
-        with contextlib.closing(asking):
-            while True:
-                try:
-                    request = asking.send(reply)
-                except StopIteration as finished:
-                    return finished.value
-                if isinstance(request, Incumbent):
-                    if answers is not None:
-                        answers.append(request)
-                    reply = (yield request) if is_reported else None
-                    continue
-                assert isinstance(request, Batch)
-                self._drop_unread()
-                reply = yield from replace(request, with_gradients=self._problem.has_gradients).ask()
-                self._runs.append(EarlierRuns(request.points, request.streams, reply))
-                if (arrived := self._session.take_arrived()) is not None:
-                    self._runs.append(arrived)
-                    of = self._combinations.of
-                    is_own = np.array([held is None or of(x) == of(held) for x in arrived.points])
-                    self._unread = [arrived.where(is_own)] * bool(is_own.any())
-                    self._session.arrived += self._unread
+
+        def kept(request: object) -> Asking[object]:
+            if isinstance(request, Incumbent):
+                if answers is not None:
+                    answers.append(request)
+                return (yield request) if is_reported else None
+            assert isinstance(request, Batch)
+            self._drop_unread()
+            reply = yield from replace(request, with_gradients=self._problem.has_gradients).ask()
+            self._runs.append(EarlierRuns(request.points, request.streams, reply))
+            if (arrived := self._session.take_arrived()) is not None:
+                self._runs.append(arrived)
+                of = self._combinations.of
+                is_own = np.array([held is None or of(x) == of(held) for x in arrived.points])
+                self._unread = [arrived.where(is_own)] * bool(is_own.any())
+                self._session.arrived += self._unread
+            return reply
+
+        return relayed(asking, kept)
 
     def _drop_unread(self) -> None:
         """Arrivals that the last request's maker did not take are kept here already."""
