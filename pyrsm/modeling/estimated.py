@@ -93,6 +93,9 @@ class EstimatedBlock(_NoNumber, ScalarBlock):
         )
         return term if unit is None else term * unit
 
+    def __getitem__(self, index: Any) -> Any:
+        return self._refuse() if isinstance(index, str) else super().__getitem__(index)
+
     @property
     def spelling_of_mean(self) -> str:
         """How a user writes it, for an error's advice."""

@@ -268,6 +268,7 @@ def test_evaluate_follows_an_edited_option_and_refuses_binaries_that_contradict_
         (lambda m: m.rule(), "rule.value"),
         (lambda m: m.size + m.sim, "use sim.mean"),
         (lambda m: m.sim <= 3, "use sim.mean"),
+        (lambda m: m.named["wait"], "use named.mean"),
         (lambda m: m.named.mean <= 3, r"named.mean\[output\], with the output 'wait', 'loss'"),
     ],
 )
