@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pyrsm
 
-model = runpy.run_path(str(Path(__file__).parent.parent / "models" / "newsvendor.py"))["model"]
+model = runpy.run_path(str(Path(__file__).resolve().parent.parent / "models" / "newsvendor.py"))["model"]
 start = [model.order.value]
 
 for cost in (2, 4, 8):

@@ -13,7 +13,7 @@ import numpy as np
 os.environ.setdefault("MRG32K3A_BACKEND", "rust")  # SimOpt's random numbers are slow in Python
 
 STRONG_X, RSM, STRONG_LS, BOX = (
-    runpy.run_path(str(Path(__file__).parents[2] / "models" / f"{source}_functions.py"))
+    runpy.run_path(str(Path(__file__).resolve().parents[2] / "models" / f"{source}_functions.py"))
     for source in ("strong_x", "automated_rsm", "strong_ls", "box")
 )
 

@@ -21,7 +21,7 @@ from scipy import optimize
 import pyrsm
 from pyrsm.methods import RSM
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 FUNCTIONS, SCREENING = (
     runpy.run_path(str(HERE.parent.parent / "models" / f"{name}.py"))
     for name in ("automated_rsm_functions", "cancer_screening")

@@ -15,7 +15,7 @@ import numpy as np
 import pyrsm
 from pyrsm.methods import DiGARSM
 
-MODELS = runpy.run_path(str(Path(__file__).parents[2] / "models" / "digarsm_functions.py"))
+MODELS = runpy.run_path(str(Path(__file__).resolve().parents[2] / "models" / "digarsm_functions.py"))
 METHODS = {
     "responses": DiGARSM.published(weights=1),
     "gradients": DiGARSM.published(weights=0),

@@ -13,7 +13,7 @@ import numpy as np
 
 import pyrsm
 
-MODELS = runpy.run_path(str(Path(__file__).parents[2] / "models" / "strong_x_functions.py"))
+MODELS = runpy.run_path(str(Path(__file__).resolve().parents[2] / "models" / "strong_x_functions.py"))
 START, DEVIATION, GRADIENT_DEVIATIONS = 10, 10, (1, 10, 100)
 
 # The method, the function, the inputs that matter, all the inputs, and the budget.

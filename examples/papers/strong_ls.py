@@ -15,7 +15,7 @@ import numpy as np
 import pyrsm
 from pyrsm.methods import SPSA, NelderMead, StrongLS
 
-MODELS = Path(__file__).parents[2] / "models"
+MODELS = Path(__file__).resolve().parents[2] / "models"
 FUNCTIONS = runpy.run_path(str(MODELS / "strong_ls_functions.py"))
 RUNS_PER_PART = 50  # as in the paper
 

@@ -16,7 +16,7 @@ from scipy import stats
 import pyrsm
 from pyrsm.methods import NelderMead, StrongX
 
-MODELS = runpy.run_path(str(Path(__file__).parents[2] / "models" / "strong_x_functions.py"))
+MODELS = runpy.run_path(str(Path(__file__).resolve().parents[2] / "models" / "strong_x_functions.py"))
 
 
 def methods(start):
