@@ -116,6 +116,13 @@ class Choice(ScalarBlock):
     def __call__(self, *_: Any, **__: Any) -> NoReturn:
         raise self._is_no_value("evaluated", "option")
 
+    def __index__(self) -> NoReturn:
+        raise self._is_no_value("an index", "option")
+
+    def __repr__(self) -> str:
+        """This is all that a dict's KeyError shows, if the Choice is used as a key in place of its option."""
+        return f"<Choice '{self.name}', with the option {self.name}.value and the binaries {self.name}.chosen[option]>"
+
     def _is_no_value(self, use: str, option: str) -> TypeError:
         return TypeError(
             f"Choice '{self.name}' cannot be {use}. In an expression, use the binary {self.name}.chosen[{option}]. "
