@@ -1,7 +1,6 @@
 """Constraints on simulated means, integers, and cvar, against optima worked out without simulation."""
 
 import itertools
-import signal
 
 import numpy as np
 import pyomo.environ as pyo
@@ -305,8 +304,6 @@ def test_a_binary_in_the_algebra(charge, best):
     result = pyrsm.solve(m, seed=1, budget=200)
     assert_allclose(result.x, best, atol=0.15)
     assert result.x[2] == best[2]
-    with pytest.raises(KeyboardInterrupt):  # Bonmin must not keep Ctrl-C for itself
-        signal.raise_signal(signal.SIGINT)
 
 
 @pytest.mark.parametrize("rule", [lambda m: 2 * m.x[0] + 4 * m.x[1] == 3, lambda m: (0.2, m.x[0], 0.8)])

@@ -184,9 +184,7 @@ def test_the_papers_quadratic_with_no_large_quadratic(active, reported, monkeypa
     assert max(sizes) <= 15
 
 
-@pytest.mark.parametrize(
-    ("variables", "budget"), [(60, 4000), pytest.param(200, 20_000, marks=pytest.mark.slow)], ids=["small", "full"]
-)
+@pytest.mark.parametrize(("variables", "budget"), [(60, 4000), (200, 20_000)], ids=["small", "full"])
 @pytest.mark.slow
 def test_constant_noise_does_not_undo_the_answer(variables, budget):
     active, build = variables // 20, load("strong_ls_functions")["build"]

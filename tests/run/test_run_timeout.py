@@ -34,7 +34,7 @@ def at_one_run(fault):
     return lambda x, rng: fault() if key(x, rng) == runs[4] else x @ x + rng.normal()
 
 
-@pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.slow), 2])
+@pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.slow
 def test_a_skipped_hang_is_a_failed_run_and_is_not_made_again(workers, tmp_path):
     call = CALL | {"journal": tmp_path / "runs.jsonl", "on_error": "skip", "run_timeout": 1.5}

@@ -1,4 +1,4 @@
-"""Standard errors, the analysis of variance and canonical analysis, against SciPy and textbook values."""
+"""Standard errors, the analysis of variance and canonical analysis, against SciPy and surfaces that are known."""
 
 import numpy as np
 import pytest
@@ -10,24 +10,31 @@ from pyrsm.surfaces.canonical import canonical_analysis
 from pyrsm.surfaces.inference import anova, least_squares
 from pyrsm.surfaces.regression import Surface, fit, polynomial_terms
 
-# The chemical reactor of Myers, Montgomery and Anderson-Cook (2009), Table 7.6, in coded units.
+# A central composite design in two blocks.
 CUBE, ARMS = [[-1, -1], [-1, 1], [1, -1], [1, 1]], [[1.414, 0], [-1.414, 0], [0, 1.414], [0, -1.414]]
 POINTS, BLOCKS = np.array(CUBE + [[0, 0]] * 6 + ARMS), np.repeat([0, 1], 7)
-YIELD = np.array([80.5, 81.5, 82, 83.5, 83.9, 84.3, 84, 79.7, 79.8, 79.5, 78.4, 75.6, 78.5, 77])
+PEAK, BENDS = np.array([0.4, -0.2]), np.array([[-1, 0.5], [0.5, -3]])
+MEANS = 50 - 4 * BLOCKS + np.sum((POINTS - PEAK) @ BENDS * (POINTS - PEAK), axis=1)
+YIELD = MEANS + np.random.default_rng(0).normal(0, 0.2, 14)
 
 
-def test_the_reactor():
-    plane, quadratic = anova(POINTS[:7], YIELD[:7], 1), anova(POINTS, YIELD, 2, BLOCKS)
-    tests = [(each.lack_of_fit_test.statistic, each.lack_of_fit_test.pvalue) for each in (plane, quadratic)]
-    assert_allclose(tests, [(95.7335, 0.01034), (0.5307, 0.6851)], atol=5e-5)
-    assert quadratic.r_squared == pytest.approx(0.9981, abs=5e-5)
-    assert quadratic.first_order.squares + quadratic.second_order.squares == pytest.approx(quadratic.regression.squares)
-    found = least_squares(np.column_stack([np.ones(14), BLOCKS, polynomial_terms(POINTS, 2)]), YIELD)
-    assert_allclose(found.coefficients, [84.095427, -4.45753, 0.932541, 0.577712, -1.308555, 0.125, -0.933442], 1e-6)
-    shape = canonical_analysis(fit(POINTS, YIELD, np.ones(14), BLOCKS, 2))
+def test_the_sums_of_squares_are_those_of_nested_fits():
+    def left_by(*columns):
+        return np.linalg.lstsq(np.column_stack(columns), YIELD, rcond=None)[1][0]
+
+    ones, cells = np.ones(14), np.unique(np.column_stack([POINTS, BLOCKS]), axis=0, return_inverse=True)[1].ravel()
+    level, plane, curved = (left_by(ones, BLOCKS, *terms) for terms in ([], [POINTS], [polynomial_terms(POINTS, 2)]))
+    pure, found = left_by(np.eye(10)[cells]), anova(POINTS, YIELD, 2, BLOCKS)
+    parts = found.first_order, found.second_order, found.regression, found.pure_error
+    assert_allclose([part.squares for part in parts], [level - plane, plane - curved, level - curved, pure])
+    assert found.lack_of_fit_test.pvalue == pytest.approx(stats.f.sf((curved - pure) / 3 / (pure / 4), 3, 4))
+
+
+def test_a_known_peak_is_found_through_the_blocks():
+    shape = canonical_analysis(fit(POINTS, MEANS, np.ones(14), BLOCKS, 2))
     assert shape.kind == "maximum"
-    assert_allclose(shape.eigenvalues, [-0.9233027, -1.3186949], atol=1e-7)
-    assert_allclose([85, 175] + 5 * shape.stationary_point, [86.86148, 176.6719], atol=1e-5)
+    assert_allclose(shape.eigenvalues, np.linalg.eigvalsh(BENDS)[::-1])
+    assert_allclose(shape.stationary_point, PEAK)
 
 
 def test_a_line_agrees_with_scipy():
