@@ -267,7 +267,6 @@ def test_evaluate_follows_an_edited_option_and_refuses_binaries_that_contradict_
         (lambda m: m.rule == "due", r"rule.chosen\['due'\]"),
         (lambda m: m.rule(), "rule.value"),
         (lambda m: [10, 20, 30][m.rule], r"rule.chosen\[option\]"),
-        (lambda m: {"due": 10}[m.rule], r"rule.chosen\[option\]"),
         (lambda m: m.size + m.sim, "use sim.mean"),
         (lambda m: m.sim <= 3, "use sim.mean"),
         (lambda m: m.named["wait"], "use named.mean"),
@@ -277,8 +276,13 @@ def test_evaluate_follows_an_edited_option_and_refuses_binaries_that_contradict_
 def test_a_component_that_is_used_as_a_number_says_what_to_write(slip, advice):
     m = shop()
     m.named = pyrsm.Simulation(None, inputs=[m.size], outputs=["wait", "loss"])
-    with pytest.raises((TypeError, KeyError), match=advice):
+    with pytest.raises(TypeError, match=advice):
         slip(m)
+
+
+def test_a_choice_that_is_used_as_a_key_says_what_to_write():
+    with pytest.raises(KeyError, match=r"rule.chosen\[option\]"):
+        {"due": 10}[shop().rule]
 
 
 def pickers():

@@ -28,9 +28,12 @@ def test_the_sums_of_squares_are_those_of_nested_fits():
     parts = found.first_order, found.second_order, found.regression, found.pure_error
     assert_allclose([part.squares for part in parts], [level - plane, plane - curved, level - curved, pure])
     assert found.lack_of_fit_test.pvalue == pytest.approx(stats.f.sf((curved - pure) / 3 / (pure / 4), 3, 4))
+    assert found.r_squared == pytest.approx(1 - curved / left_by(ones))
 
 
 def test_a_known_peak_is_found_through_the_blocks():
+    found = least_squares(np.column_stack([np.ones(14), BLOCKS, polynomial_terms(POINTS, 2)]), MEANS)
+    assert_allclose(found.coefficients, [50 + PEAK @ BENDS @ PEAK, -4, *(-2 * BENDS @ PEAK), -1, 1, -3])
     shape = canonical_analysis(fit(POINTS, MEANS, np.ones(14), BLOCKS, 2))
     assert shape.kind == "maximum"
     assert_allclose(shape.eigenvalues, np.linalg.eigvalsh(BENDS)[::-1])
