@@ -35,6 +35,7 @@ def with_thresholds(problem: TwoStageProblem) -> TwoStageProblem:
         lower=np.append(problem.lower, -free),
         upper=np.append(problem.upper, free),
         integer=np.append(problem.integer, np.zeros(count, bool)),
+        is_guessed=None if problem.is_guessed is None else np.append(problem.is_guessed, np.zeros(count, bool)),
         objective=ca.Function("objective", [whole, mean], [objective]),
         constraints=replace(problem.constraints, body=ca.Function("body", [whole], [problem.constraints.body(x)])),
         reads=np.append(problem.reads[0], np.ones(count, bool))[None],

@@ -106,3 +106,15 @@ def test_the_solves_that_tell_mean_from_cvar_keep_to_the_time_limit(monkeypatch)
     late = pyrsm.solve(newsvendor(pyo.minimize, 0.5), seed=1, time_limit=1000)
     assert late.fun == pytest.approx(whole.fun)
     assert late.nfev == whole.nfev - DEMANDS.size
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_cvar_beside_several_first_stage_variables(size):
+    """Each unit of shortage costs 5. The cheapest capacity is bought first, up to 4 of each, to cover all demand."""
+    m = pyo.ConcreteModel()
+    m.x, m.later = pyo.Var(range(size), bounds=(0, 4), initialize={0: 1}), pyrsm.Recourse()
+    m.later.demand, m.later.short = pyrsm.RandomParam(data=[2, 4, 6, 7]), pyo.Var(within=pyo.NonNegativeReals)
+    m.later.serve = pyo.Constraint(expr=sum(m.x.values()) + m.later.short >= m.later.demand)
+    m.later.cost = pyo.Objective(expr=5 * m.later.short)
+    m.cost = pyo.Objective(expr=sum((at + 1) * m.x[at] for at in range(size)) + m.later.mean + m.later.cvar(0.75))
+    assert pyrsm.solve(m, seed=1).fun == pytest.approx(4 + 2 * 3)
