@@ -10,13 +10,13 @@ from pyrsm.analysis.sheet import Sheet
 from pyrsm.analysis.slips import warn_of_rows
 from pyrsm.analysis.summaries import refuse_summaries
 from pyrsm.errors import UsageError
-from pyrsm.run.table import Columns, Runs
+from pyrsm.run.table import Columns, Table
 
 NO_RESULT = {"", "nan", "na", "n/a", "#n/a", "null", "inf", "-inf", "infinity", "-infinity"}
 OTHER_WAY = "Or read the file with pandas, and pass the DataFrame."
 
 
-def read_runs(data: Any, columns: Columns) -> Runs:
+def read_runs(data: Any, columns: Columns) -> Table:
     """From a path, a DataFrame or a dict. Other columns are ignored."""
     names, size = [*columns.places, *columns.outputs], len(columns.places)
     try:
@@ -50,7 +50,7 @@ def read_runs(data: Any, columns: Columns) -> Runs:
     rows = values.reshape(len(streams), len(names))
     numeric = [position for position, name in enumerate(names) if name not in columns.options]
     refuse_summaries(source, kept, texts, {places[position] for position in numeric}, rows[:, numeric])
-    return Runs(columns.inputs_from(rows[:, :size]), rows[:, size:], streams)
+    return Table(columns.inputs_from(rows[:, :size]), rows[:, size:], streams)
 
 
 def _without_options(error: UsageError, advice: str, instead: str) -> UsageError:

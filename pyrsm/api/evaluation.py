@@ -15,8 +15,10 @@ from pyrsm.modeling.from_scipy import as_point
 from pyrsm.problem.domains import ReportedBinary, on_steps
 from pyrsm.problem.problem import Problem
 from pyrsm.result import Estimate
-from pyrsm.run.estimate import Estimator
-from pyrsm.run.run_log import RunLog
+from pyrsm.run.assessment import Assessor
+from pyrsm.run.loop import Loop
+from pyrsm.run.noise import Record
+from pyrsm.run.protocol import Batch
 from pyrsm.run.runner import Runner
 from pyrsm.run.settings import Settings, count_up_to
 from pyrsm.run.streams import Purpose
@@ -67,11 +69,10 @@ def evaluate(
         with Runner(compiled.simulator, settings, solves) as runner:
             return estimate_two_stage(problem, runner, decision, solves, Clock())[0]
     replications = count_up_to("replications", replications or REPLICATIONS, 2, MOST_REPLICATIONS)
-    with Runner(compiled.simulator, settings, replications) as runner:
-        runner.watch(problem.modelled_outputs)
-        points = np.broadcast_to(decision, (replications, decision.size))
-        runner.fill(order := runner.order(points, Purpose.EVALUATE, range(replications)))
-    estimate = Estimator(problem, RunLog(problem)).estimates(decision, runner.outputs(order))[0]
+    loop = Loop(problem, Runner(compiled.simulator, settings, replications), settings, replications)
+    points = np.broadcast_to(decision, (replications, decision.size))
+    runs = loop.complete(loop.runs(Batch(points, np.arange(replications), purpose=Purpose.EVALUATE)))
+    estimate = Assessor(problem, Record(problem, loop.history.for_search())).estimates(decision, runs.outputs)[0]
     if estimate.failures == replications:
         raise UsageError(f"The simulation returned NaN or infinity in all {replications} runs at this decision.")
     return estimate

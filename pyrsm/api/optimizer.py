@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pyrsm.api.flights import Flight, Flights
+from pyrsm.api.pending import PendingRun, PendingRuns
 from pyrsm.api.prior import with_prior_runs
 from pyrsm.api.told import in_order
 from pyrsm.arrays import Floats
@@ -48,9 +48,8 @@ class Optimizer:
     a function. With several Simulations, a run's `x` has their inputs end to end, and its result is a list with what
     each of them returned.
 
-    With a journal, the same call after a restart of Python asks for just the runs that were not yet told. If you used
-    `ask(n)` or `add`, the default method begins again and learns from all that was told. Give it the runs that were
-    still out through `add`, which recognises a run that it already has.
+    With a journal, the same call after a restart of Python goes on where it was, and asks for just the runs that were
+    not yet told. You can also tell it runs that it handed out before the restart.
     """
 
     def __init__(
@@ -86,7 +85,7 @@ class Optimizer:
         settings = with_prior_runs(settings, problem, simulator)
         self._loop = SimulationSolve(problem, simulator, resolve(method, problem, settings.budget), settings)
         self._steps, self._release = self._loop.steps(), weakref.finalize(self, self._loop.exits.close)
-        self._flights = Flights(self._loop)
+        self._pending = PendingRuns(self._loop)
         self._advance()
 
     def __enter__(self) -> Self:
@@ -111,7 +110,7 @@ class Optimizer:
 
         With `n`, you get so many runs that were not handed out before, also while others are untold. The default method
         makes up the number with spare runs near its current decision. You get fewer from a published method, in the
-        last selection among integers, just before the final estimate, and when the budget is all handed out.
+        final selection, just before the final estimate, and when the budget is all handed out.
 
         A run that is never told is no failure. Once as many later runs have been told as are out, its point is handed
         out again on another stream. The first of the two to be told counts, and both are charged to the budget. A lost
@@ -120,8 +119,8 @@ class Optimizer:
         n = None if n is None else whole_number("n", n, least=0)
         if self._order is None:
             return []
-        flights = self._flights.awaited(self._order) if n is None else self._flights.new(self._order, n)
-        return [self._trial(flight.job) for flight in flights]
+        pending = self._pending.awaited(self._order) if n is None else self._pending.new(self._order, n)
+        return [self._trial(run.job) for run in pending]
 
     def _trial(self, job: Job) -> Trial:
         rng, seed = (RANDOMNESS[name](job.stream.entropy()) for name in ("rng", "seed"))
@@ -140,22 +139,21 @@ class Optimizer:
             ValueError: If the values do not match the runs that are waited for, or cannot be read.
         """
         self._check_open(is_needed=runs is None)
-        flights = self._flights_of(runs)
+        pending = self._pending_among(runs)
         values = in_order(values, has_named_outputs=len(self._boxes) == 1 and self._boxes[0].outputs is not None)
-        if len(values) != len(flights):
+        if len(values) != len(pending):
             raise UsageError(
-                f"tell got {count(len(values), 'value')} for {count(len(flights), 'run')}. Give one for each, with "
+                f"tell got {count(len(values), 'value')} for {count(len(pending), 'run')}. Give one for each, with "
                 "NaN for a run that failed, or name those that are finished with tell(values, runs)."
             )
-        for flight, reply in zip(flights, list(map(self._reply, values)), strict=True):
-            self._flights.land(flight, reply, self._order)
+        self._pending.tell(pending, list(map(self._reply, values)), self._order)
         if self._order is None or not self._order.missing:
             self._advance()
 
-    def _flights_of(self, runs: Sequence[Trial] | None) -> list[Flight]:
+    def _pending_among(self, runs: Sequence[Trial] | None) -> list[PendingRun]:
         if runs is None:
             assert self._order is not None
-            return self._flights.untold(self._order)
+            return self._pending.untold(self._order)
         if isinstance(runs, set | frozenset) and len(runs) > 1:
             raise UsageError("runs is a set, which has no order to match the values by. Pass a list of runs.")
         runs = list(runs) if isinstance(runs, Iterable) else [runs]
@@ -164,7 +162,7 @@ class Optimizer:
                 f"runs holds {describe(others[0])}, which is not a run from ask(). The values come first: "
                 "tell(values, runs)."
             )
-        return self._flights.find([run._job for run in runs], self._order)
+        return self._pending.find([run._job for run in runs], self._order)
 
     def add(self, x: Any, value: Any) -> None:
         """A run of your own choosing, which costs no budget. `x` is like a run's `x`, or like its `values`."""
@@ -179,7 +177,7 @@ class Optimizer:
             x = columns.inputs_from(as_point("x", given)[None])[0]
         if (inputs := as_point("x", x)).size != len(columns.inputs):
             raise UsageError(f"x has {count(inputs.size, 'number')}. Give one for each of {listing(columns.inputs)}.")
-        self._loop.add(inputs, self._reply(value))
+        self._pending.add(inputs, self._reply(value))
 
     def _check_open(self, is_needed: bool) -> None:
         if not self._release.alive or (is_needed and self._order is None):
@@ -205,7 +203,7 @@ class Optimizer:
         except BaseException:
             self.close()
             raise
-        if self._order is None and not self._flights:
+        if self._order is None and not self._pending:
             self.close()
 
     def result(self) -> Result:
@@ -213,7 +211,7 @@ class Optimizer:
 
         Its objective is the search's own estimate until some runs of the final estimate have been told.
         """
-        outcome = self._loop.outcome_so_far(self._order)
+        outcome = self._loop.outcome_so_far()
         if self._model is not None:
             self._model.remember(outcome.x, outcome.means)
             self._model.load(outcome.result.x)

@@ -21,7 +21,7 @@ from pyrsm.run.table import Columns
 
 
 def with_prior_runs(settings: Settings, problem: Problem, simulator: Simulator) -> Settings:
-    """The same settings, with their `prior_runs` as `Runs`."""
+    """The same settings, with their `prior_runs` as a `Table`."""
     if (given := settings.prior_runs) is None:
         return settings
     if (columns := simulator.columns) is None:

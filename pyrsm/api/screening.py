@@ -100,8 +100,7 @@ def screen(
     _check(compiled.problem, runs)
     problem = with_feasible_start(compiled.problem)
     cube = Region(problem, problem.magnitude[problem.inputs]).cube(problem.start, span)
-    loop = Loop(runner := Runner(compiled.simulator, settings, runs), settings, runs)
-    runner.watch(problem.modelled_outputs)
+    loop = Loop(problem, runner := Runner(compiled.simulator, settings, runs), settings, runs)
     found = loop.complete(loop.follow(_screening(Probe(cube, loop.session, shared_streams=True), given, test)))
     assert found is not None  # it keeps within the budget
     finding, used = found
@@ -116,7 +115,7 @@ def screen(
         ranges={name: (float(m - r), float(m + r)) for name, m, r in zip(names, middle, reach, strict=True)},
         thresholds=(used.negligible, used.critical),
         nfev=runner.nfev,
-        failures=runner.failures,
+        failures=loop.history.failures,
         seed=settings.seed,
     )
 

@@ -3,8 +3,9 @@
 from pyrsm.methods.fixed_inputs import search_algebra_only
 from pyrsm.methods.warm_start import promising_start
 from pyrsm.problem.problem import Problem
+from pyrsm.run.history import Runs
 from pyrsm.run.outcome import Outcome
-from pyrsm.run.protocol import EarlierRuns, Incumbent, Search, Session
+from pyrsm.run.protocol import Incumbent, Search, Session
 from pyrsm.run.settings import Settings
 from pyrsm.run.simulation_solve import SimulationSolve
 from pyrsm.run.simulator import Simulator
@@ -17,8 +18,8 @@ class SimulationMethod(Method[Problem]):
     def solve(self, problem: Problem, simulator: Simulator, settings: Settings) -> Outcome:
         return SimulationSolve(problem, simulator, self, settings).run()
 
-    def warm_start(self, problem: Problem, earlier: EarlierRuns) -> Incumbent | None:
-        return promising_start(problem, earlier)
+    def warm_start(self, problem: Problem, runs: Runs) -> Incumbent | None:
+        return promising_start(problem, runs)
 
     def begin(self, problem: Problem, session: Session) -> Search:
         return (self.search if self.least_runs(problem) else search_algebra_only)(problem, session)

@@ -1,11 +1,7 @@
 """What every method comes down to when no simulated input is free to move."""
 
-from collections.abc import Sequence
-from functools import partial
-
 import numpy as np
 
-from pyrsm.arrays import Floats
 from pyrsm.methods.selection.feasibility import Evidence, unmet, unseen_jumps
 from pyrsm.problem.problem import Problem
 from pyrsm.run.protocol import Incumbent, Linearization, Search, Session, replicate
@@ -15,15 +11,13 @@ from pyrsm.subproblems.penalty import Penalty
 PASSES = 3  # a margin may depend on the decision
 
 
-def search_algebra_only(problem: Problem, session: Session, earlier: Sequence[Floats] = ()) -> Search:
+def search_algebra_only(problem: Problem, session: Session) -> Search:
     """The solve has already settled the algebra, so runs help only if its optimum depends on the means."""
     session.remark("No input of a simulation is free to move.")
     if not needs_means(problem) and problem.stochastic is None:
         return True
-    (outputs,) = yield from replicate(problem.start[None], session.fresh_streams(session.remaining))
-    outputs = np.vstack([*earlier, outputs])
-    session.resume = partial(search_algebra_only, earlier=[outputs])
-    outputs, x, penalty = outputs[np.isfinite(outputs).all(axis=1)], problem.start, Penalty(problem)
+    yield from replicate(problem.start[None], session.fresh_streams(session.remaining))
+    outputs, x, penalty = session.history().finished.outputs, problem.start, Penalty(problem)
     if not len(outputs):
         return False
     jumps = unseen_jumps(outputs, outputs, is_noisy=False)

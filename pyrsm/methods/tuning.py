@@ -10,6 +10,26 @@ from dataclasses import dataclass
 class Tuning:
     """Not an option for users: the ablation benchmark switches a part off by passing other values."""
 
+    outlier_gap: float = 10
+    outlier_significance: float = 0.002
+    integer_trial_streams: int = 5
+    range_reach: float = 5
+    first_spread: float = 0.23
+    radii: tuple[float, float] = (0.8, 1.2)
+    most_stretch: float = 1.6
+    steep_speed: float = 2
+    batch_share: float = 0.04
+    far_share: float = 0.12
+    significance: float = 0.05
+    newcomer_share: float = 0.12
+    spare_errors: float = 0.5
+    initial_share: float = 0.45
+    least_warp: float = 4
+    leader_share: float = 0.33
+    challenge_share: float = 0.01
+    selection_share: float = 0.55
+    second_search_share: float = 0.4
+
     # Choices. A combination is one option of each.
     global_per_option: float = 10
     """The runs that the survey of all combinations may take for each option, beside those for each input."""
@@ -71,7 +91,7 @@ class Tuning:
     """Or as a share of the distance between its bounds, if that is more."""
     telling_box: float = 100
     """Bounds further apart than this many sizes say nothing of the scale."""
-    inner_share: float = 0.3
+    inner_share: float = 0
     """Of a design's points, those drawn in to show features smaller than the region."""
     inner_radii: tuple[float, float] = (0.1, 0.6)
     """The distances of those points."""
@@ -95,7 +115,7 @@ class Tuning:
     """The largest spread otherwise."""
     idle_widening: float = 1.5
     """By how much the limit on an input that shows nothing is raised."""
-    wall: float = 0.75
+    wall: float = 1
     """The share of the way to a bound that runs may go: simulations often blow up there."""
     width_with_gradients: float = 0.2
     """Of the first region. Gradients show the slope without any width."""

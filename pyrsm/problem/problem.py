@@ -66,6 +66,13 @@ class Problem:
         return depends_on_each(self._quantities(x, means)[1:, 0], means)
 
     @cached_property
+    def needs_level(self) -> Mask:
+        """For each modelled output, whether adding a constant to its mean could change the best decision."""
+        x, means = self.symbols()
+        is_linear = ca.jacobian(self.objective(x, means), means).is_constant()
+        return self.is_constrained[self.modelled_outputs] | (not is_linear)
+
+    @cached_property
     def inputs(self) -> Indices:
         """The free variables that those outputs depend on."""
         return np.flatnonzero(self.is_input)
@@ -73,6 +80,11 @@ class Problem:
     @cached_property
     def is_input(self) -> Mask:
         return self.reads[self.modelled_outputs].any(axis=0) & (self.lower < self.upper)
+
+    @cached_property
+    def read(self) -> Indices:
+        """The free variables that any simulation reads, whether or not the model uses its outputs."""
+        return np.flatnonzero(self.reads.any(axis=0) & (self.lower < self.upper))
 
     @cached_property
     def algebraic(self) -> Indices:
@@ -107,6 +119,10 @@ class Problem:
         sizes = self.magnitude.copy()
         sizes[self.algebraic] = np.maximum(sizes, np.abs(start))[self.algebraic]
         return replace(self, start=start, known_magnitude=sizes)
+
+    def holding(self, held: Mask, x: Floats) -> Self:
+        """The same problem from the start x, with the `held` variables fixed there."""
+        return replace(self.started_at(x), lower=np.where(held, x, self.lower), upper=np.where(held, x, self.upper))
 
     def without_endless_bounds(self) -> Self:
         """Some tools write the largest float for "no bound", and sums and squares of that overflow."""

@@ -76,7 +76,7 @@ FOREIGN_RUNS = Remark(
     "The search left out {0} with inputs that no decision of this model gives, such as another value of a Param or "
     "of a fixed variable. If those values are mistaken, correct the table.",
 )
-WILD_RUNS = Remark(
+OUTLIERS = Remark(
     "Some runs were far beyond all others. While they came alike everywhere, they did not steer the search.",
     "Some runs were far beyond all others, and the estimate counts them. If they are faults, return NaN for them.",
 )
@@ -142,6 +142,14 @@ def on_failures(failures: int, runs: int, at_answer: int) -> list[str]:
         f"{failures:,} of the {count(runs, 'run')} failed{where}. "
         "Mend the simulation, or bound the variables to where it works."
     ]
+
+
+def on_prior_runs(total: int, used: int, failed: int, is_fitted: bool) -> list[Remark]:
+    """What became of them. Those that were neither used nor had failed are at inputs that no decision gives."""
+    use = "informed the search" if is_fitted else "chose the start"
+    lacking = f" {failed:,} had no result." if failed else ""
+    remarks = [Remark(f"{used:,} of {count(total, 'prior run')} {use}.{lacking}")] * bool(total)
+    return remarks + [FOREIGN_RUNS.about(count(foreign := total - used - failed, "prior run"))] * bool(foreign)
 
 
 def on_runaway(names: Iterable[str]) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -61,11 +62,25 @@ class Crashes:
         self._sizes = {output: _Sizes() for output in watched}
         self.smallest = math.inf  # of the outputs that were taken for crashes
 
-    def among(self, outputs: Floats, points: Sequence[Floats]) -> Mask:
+    def among(self, outputs: Floats, points: Sequence[Floats] | Floats) -> Mask:
         """Learn from these runs, and tell which of them crashed."""
-        crashed, finished = np.zeros(len(outputs), bool), np.flatnonzero(np.isfinite(outputs).all(axis=1))
+        is_finished = np.all(np.isfinite(outputs), axis=1)
+        crashed, finished = np.zeros(len(outputs), bool), np.flatnonzero(is_finished)
         for output, known in self._sizes.items():
             sizes = np.abs(outputs[finished, output])
-            if (found := known.crashed(sizes, (points[at] for at in finished.tolist()))).any():
+            if (found := known.crashed(sizes, compress(points, is_finished))).any():
                 crashed[finished[found]], self.smallest = True, min(self.smallest, sizes[found].min())
         return crashed
+
+    def are_known(self, outputs: Floats) -> Mask:
+        """Which of these runs gave a marker that has been found."""
+        crashed = np.zeros(len(outputs), bool)
+        for output, known in self._sizes.items():
+            sizes = np.abs(outputs[:, output])
+            crashed |= np.isin(sizes, [*known.markers]) | (known.can_be_fitted & (sizes > LARGEST_OUTPUT))
+        return crashed
+
+    def trust(self, outputs: Iterable[int]) -> None:
+        """From now on, take these outputs for responses, however large they are."""
+        for output in outputs:
+            self._sizes.pop(output, None)

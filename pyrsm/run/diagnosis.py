@@ -10,8 +10,8 @@ from pyrsm.errors import listing
 from pyrsm.problem.problem import Problem
 from pyrsm.report import advice
 from pyrsm.result import ConstraintEstimate, Estimate, Iteration, Status
-from pyrsm.run.estimate import Estimator
-from pyrsm.run.run_log import RunLog
+from pyrsm.run.assessment import Assessor
+from pyrsm.run.noise import Record
 from pyrsm.subproblems.algebraic import RUNAWAY
 
 FAR = 5  # times a variable's typical size
@@ -21,11 +21,11 @@ NO_EFFECT = 0.01  # the p-value above which the inputs have shown no effect
 CLEAR_GAIN, CLEAR_LOSS = 2, 3  # standard errors
 
 
-def at_start(problem: Problem, estimator: Estimator, outputs: Floats) -> tuple[Estimate | None, tuple[str, ...]]:
+def at_start(problem: Problem, assessor: Assessor, outputs: Floats) -> tuple[Estimate | None, tuple[str, ...]]:
     """The objective from the runs that were made there, and the simulated constraints that they violate on average."""
     if not np.isfinite(outputs).any():
         return None, ()
-    objective, *bodies = estimator.estimates(problem.start, outputs)
+    objective, *bodies = assessor.estimates(problem.start, outputs)
     if (rows := problem.stochastic) is None:
         return objective, ()
     means = np.array([own.mean for own in bodies])
@@ -63,7 +63,7 @@ def runaway(problem: Problem, x: Floats, history: Sequence[Iteration]) -> list[s
     return [wording(names)] if names else []
 
 
-def progress(problem: Problem, x: Floats, log: RunLog, answer: Estimate, start: Estimate | None) -> list[str]:
+def progress(problem: Problem, x: Floats, record: Record, answer: Estimate, start: Estimate | None) -> list[str]:
     """A warning if the response is flat, or nothing beat the start. `start` is None if it is not one to beat.
 
     The start has few runs, and common random numbers can show a gain that these two estimates cannot. So an unclear
@@ -77,8 +77,8 @@ def progress(problem: Problem, x: Floats, log: RunLog, answer: Estimate, start: 
         at_start = np.fmax(start.stderr, one_run / math.sqrt(start.nfev - start.failures))
         gain, error = problem.sign * (start.mean - answer.mean), math.hypot(at_start, answer.stderr)
     is_unclear = gain <= CLEAR_GAIN * error + 1e-12 * abs(answer.mean)
-    if (pvalue := log.effect_pvalue()) == 1 or (is_unclear and pvalue > NO_EFFECT):
+    if (pvalue := record.effect_pvalue()) == 1 or (is_unclear and pvalue > NO_EFFECT):
         return [advice.FLAT]
     # Under constraints a worse objective is often what it costs to be sure of them.
     is_worse = problem.stochastic is None and gain < -CLEAR_LOSS * error
-    return [advice.NO_BETTER] * (is_worse or (is_unclear and log.share_moved(problem.start, x) <= NEAR_START))
+    return [advice.NO_BETTER] * (is_worse or (is_unclear and record.share_moved(problem.start, x) <= NEAR_START))

@@ -1,25 +1,27 @@
 """A solve for several objectives: its answer is a set of decisions, and each is estimated from fresh runs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import casadi as ca
 import numpy as np
 
-from pyrsm.arrays import Floats
+from pyrsm.arrays import Floats, Indices
 from pyrsm.errors import count, listing
 from pyrsm.problem.domains import on_steps
 from pyrsm.report import advice
 from pyrsm.report.front import Front, FrontIteration, FrontPoint, Goal
 from pyrsm.result import Status
 from pyrsm.run import diagnosis
-from pyrsm.run.estimate import Estimator
-from pyrsm.run.jobs import Order
-from pyrsm.run.loop import Stopped
+from pyrsm.run.assessment import Assessment, Assessor
+from pyrsm.run.history import Runs
+from pyrsm.run.journal.journal import Journal
+from pyrsm.run.noise import Record
 from pyrsm.run.outcome import Ending, Outcome
 from pyrsm.run.protocol import Incumbent, Ordering
+from pyrsm.run.saving import savable
 from pyrsm.run.simulation_solve import SimulationSolve
 from pyrsm.run.streams import Purpose
 
@@ -33,6 +35,7 @@ def most_points(objectives: int, search_runs: int) -> int:
     return int(np.clip(final // RUNS_PER_POINT, objectives, POINTS_PER_TRADE * (objectives - 1)))
 
 
+@savable
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Frontier(Incumbent):
     """The front so far, from the best in the first objective to the worst."""
@@ -54,7 +57,7 @@ class FrontSolve(SimulationSolve):
     goals: Sequence[Goal]
 
     def front_for(self, goals: Sequence[Goal]) -> Front:
-        self.goals, self._history = goals, list[FrontIteration]()
+        self.goals = goals
         self.run()
         return self.front
 
@@ -69,72 +72,78 @@ class FrontSolve(SimulationSolve):
     def record(self, incumbent: Incumbent) -> None:
         if not isinstance(incumbent, Frontier):
             return
-        steps, space = self.problem.steps, self._scales.space
+        steps, space = self.problem.steps, self.scales
         members = tuple(replace(own, x=on_steps(steps, space.to_user(own.x))) for own in incumbent.members)
         self.best = replace(incumbent, members=members)
         x, signs = np.array([own.x[self.problem.shown] for own in members]), [goal.sign for goal in self.goals]
-        self._history.append(FrontIteration(x, incumbent.values * signs, self.runner.nfev, len(self._history) + 1))
+        self.iterations.append(FrontIteration(x, incumbent.values * signs, self.runner.nfev, len(self.iterations) + 1))
         self.runner.bar.set_postfix_str(count(len(members), "point"), refresh=False)
-        callback: Callable[[Any], object] | None = self.settings.callback
-        if callback is not None:
-            try:
-                self.runner.interrupts.allowed_in(callback, self._history[-1])
-            except StopIteration:
-                raise Stopped(Ending.CALLBACK) from None
+        self.call_back(self.iterations[-1])
 
-    def _least_in_time(self) -> int:
-        return RUNS_PER_POINT * len(self._members())
+    def recorded_answer(self, journal: Journal) -> Incumbent | None:
+        """Its points are those of the final runs, unless the algebra has variables that those do not show."""
+        if not (estimate := journal.last_estimate) or self.problem.algebraic.size:
+            return None
+        inputs = np.array([run.inputs for run in estimate if run.stream == estimate[0].stream][::-1])
+        if np.isnan(points := self.runner.simulator.decisions_for(inputs, self.problem)).any():
+            return None
+        ranks = np.tile(np.arange(len(points))[:, None], len(self.goals)).astype(float)
+        return Frontier.of(points, ranks, [()] * len(points), [False] * len(points))
 
-    def _members(self) -> Sequence[Incumbent]:
-        """Thinned evenly if the final runs are too few for all."""
+    def least_in_time(self) -> int:
+        return RUNS_PER_POINT * len(self._members(self.reserve))
+
+    def _members(self, runs: int) -> Sequence[Incumbent]:
+        """Thinned evenly if so many final runs are too few for all."""
         members = self.best.members if isinstance(self.best, Frontier) else (self.best,)
-        places = np.linspace(0, len(members) - 1, min(len(members), self.reserve // 2))
+        places = np.linspace(0, len(members) - 1, min(len(members), runs // 2))
         return [members[at] for at in np.round(places).astype(int)]
 
-    def _final_order(self) -> Order:
+    def final_design(self, runs: int) -> tuple[Floats, Indices]:
         """One stream after another, so that a time limit cuts all the points' estimates alike."""
-        points, turns = np.array([own.x for own in self._members()]), np.arange(self.reserve)
-        streams = self._first_final_stream + turns // len(points)
-        self._estimate = self.runner.order(points[turns % len(points)], Purpose.FINAL, streams.tolist())
-        return self._ledger.follow(self._estimate)
+        self._estimated, turns = self._members(runs), np.arange(runs)
+        points = np.array([own.x for own in self._estimated])
+        return points[turns % len(points)], turns // len(points)
 
-    def _keep_final(self, order: Order, places: list[int]) -> None:
-        """They are each point's own sample, and would count twice in the log."""
-
-    def finish(self, ending: Ending) -> Ordering[Outcome]:
-        yield from self._final_estimate(ending)
-        order = self._estimate
-        assert order is not None
-        ending, members = self.last_word(ending), self._members()
-        outputs, owners = self.runner.outputs(order), np.array(sorted(order.replies), int) % len(members)
-        estimators = [self._estimator(at) for at in range(len(self.goals))]
-        points = [self._point(own, outputs[owners == at], estimators) for at, own in enumerate(members)]
+    def assessed(self, ending: Ending) -> Outcome:
+        members, finals = self._estimated, self.history.of(Purpose.FINAL)
+        record = Record(self.problem, self.history.for_search())
+        assessors = [self._assessor(at, record) for at in range(len(self.goals))]
+        found = [
+            [own.assess(point, _once_each(finals[finals.is_at(point.x)])) for own in assessors] for point in members
+        ]
+        points = [self._point(*pair) for pair in zip(members, found, strict=True)]
         fault, warnings = _doubts(points)
         if runaways := [own.x for own in members if diagnosis.has_run_away(self.problem, own.x).any()]:
             names = np.array(self.problem.names)[diagnosis.has_run_away(self.problem, runaways[0])]
             fault, warnings = "error", [*warnings, advice.on_runaway(names.tolist())]
         lost = sum(point.estimates[0].failures for point in points)
-        warnings += advice.on_failures(self.runner.failures, self.runner.nfev, 0)
+        warnings += advice.on_failures(self.history.failures, self.runner.nfev, 0)
         if lost:
             warnings.append(f"{count(lost, 'final run')} failed. The estimates leave them out: check those points.")
-        whole = self.result(ending, points[len(points) // 2].estimates[0], [], fault, warnings)
-        whole = replace(whole, _runs=self._frame())
-        self.front = Front(tuple(self.goals), tuple(points), tuple(self._history), whole)
-        return Outcome(whole, ending, self.best.x, estimators[0].means(outputs[owners == len(points) // 2]))
+        middle = found[len(points) // 2][0]
+        whole = self.result(ending, self.best.x, middle.objective, [], fault, warnings)
+        whole = replace(whole, history=(), nit=0, _runs=self.history.frame())
+        self.front = Front(tuple(self.goals), tuple(points), tuple(self.iterations), whole)
+        return Outcome(whole, ending, self.best.x, middle.means)
 
-    def _estimator(self, goal: int) -> Estimator:
+    def _assessor(self, goal: int, record: Record) -> Assessor:
         problem, (x, means) = self.problem, self.problem.symbols()
         assert problem.goals is not None
         objective = ca.Function("objective", [x, means], [problem.goals(x, means)[goal]])
         single = replace(problem, objective=objective, sign=self.goals[goal].sign)
-        vars(single)["modelled_outputs"] = problem.modelled_outputs  # the log has a column for each of these
-        return Estimator(single, self._log)
+        vars(single)["modelled_outputs"] = problem.modelled_outputs  # the record has a column for each of these
+        return Assessor(single, record)
 
-    def _point(self, member: Incumbent, outputs: Floats, estimators: Sequence[Estimator]) -> FrontPoint:
-        problem, found = self.problem, [own.estimates(member.x, outputs) for own in estimators]
-        constraints = estimators[0].judge_constraints(member, outputs, found[0][1:])
-        x = problem.completed(member.x, estimators[0].means(outputs))
-        return FrontPoint(x[problem.shown], problem.values_at(x), tuple(own[0] for own in found), constraints)
+    def _point(self, member: Incumbent, found: Sequence[Assessment]) -> FrontPoint:
+        problem, x = self.problem, self.problem.completed(member.x, found[0].means)
+        objectives = tuple(own.objective for own in found)
+        return FrontPoint(x[problem.shown], problem.values_at(x), objectives, found[0].constraints)
+
+
+def _once_each(runs: Runs) -> Floats:
+    """The outputs on each stream. Points that differ only in the algebra have the same runs."""
+    return runs.outputs[np.unique(runs.streams, return_index=True)[1]]
 
 
 def _doubts(points: Sequence[FrontPoint]) -> tuple[Status | None, list[str]]:

@@ -18,6 +18,7 @@ class Job(NamedTuple):
 
     inputs: Floats  # of all the simulations, end to end
     stream: Stream
+    number: int = 0  # by which the history knows it
 
 
 class Reply(NamedTuple):
@@ -39,14 +40,15 @@ class Order:
     points: Floats
     jobs: list[Job]
     replies: dict[int, Reply] = field(default_factory=dict)
+    stored: set[int] = field(default_factory=set)  # the replies that the history has
 
     @property
     def missing(self) -> list[int]:
         return [at for at in range(len(self.jobs)) if at not in self.replies]
 
     def part(self, places: Sequence[int]) -> "Order":
-        replies = {new: self.replies[at] for new, at in enumerate(places) if at in self.replies}
-        return Order(self.points[list(places)], [self.jobs[at] for at in places], replies)
+        """Some jobs that have no reply yet, as an order of their own."""
+        return Order(self.points[list(places)], [self.jobs[at] for at in places])
 
 
 class Boxes:

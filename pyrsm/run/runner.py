@@ -1,4 +1,4 @@
-"""The gateway to the simulator. It counts runs and failures, watches the clock, and keeps the journal."""
+"""The gateway to the simulator. It counts runs, watches the clock, and keeps the journal."""
 
 import contextlib
 import math
@@ -7,13 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
-import numpy as np
-
-from pyrsm.arrays import Floats, Indices
+from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError
 from pyrsm.report import advice, text
 from pyrsm.report.progress import progress_bar
-from pyrsm.run.crashes import Crashes
 from pyrsm.run.interrupt import Interrupts
 from pyrsm.run.jobs import Boxes, Job, Order, Reply
 from pyrsm.run.journal.journal import Journal
@@ -21,7 +18,6 @@ from pyrsm.run.parallel import worker
 from pyrsm.run.parallel.pool import MOST_DEATHS, Lethal, Overdue, Pool
 from pyrsm.run.settings import Settings
 from pyrsm.run.simulator import Simulator
-from pyrsm.run.streams import Purpose, Stream
 
 T = TypeVar("T")
 LETHAL = f"A worker died {MOST_DEATHS} times at the same run."
@@ -34,15 +30,11 @@ class Runner:
         self, simulator: Simulator, settings: Settings, total: int | None, journal: Journal | None = None
     ) -> None:
         self.simulator, self._settings, self.journal, self.seed = simulator, settings, journal, settings.seed
-        self.nfev = self.failures = self.reused = 0
+        self.nfev = self.reused = 0
         self.skipped: list[str] = []
         self.interrupts, self.bar = Interrupts(), progress_bar(total, settings.progress)
         self._began, self._simulating, self._events = settings.began, 0.0, dict[advice.Remark, None]()
-        self._exits, self._crashes = contextlib.ExitStack(), Crashes([])
-
-    def watch(self, outputs: Indices) -> None:
-        """From now on, a huge constant in one of these outputs, and in no other, makes a run a failed one."""
-        self._crashes = Crashes(outputs.tolist())
+        self._exits = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
         self._exits.callback(self.bar.close)
@@ -77,26 +69,11 @@ class Runner:
         return runs * self._simulating / max(self.nfev - self.reused, 1)
 
     def remarks(self) -> list[advice.Remark]:
-        remarks = [*self._events, *([] if self.journal is None else self.journal.remarks())]
+        remarks = [*self._events, *([] if self.journal is None else self.journal.remarks(self.reused))]
         remarks += [remark for box in self.simulator.boxes.simulations for remark in box.remarks]
-        if math.isfinite(self._crashes.smallest):
-            remarks.append(advice.HUGE_OUTPUTS.about(f"{self._crashes.smallest:.3g}"))
         if self.skipped:
             remarks.append(advice.EXCEPTIONS.about(text.count(len(self.skipped), "run"), self.skipped[0]))
         return remarks
-
-    def order(self, points: Floats, purpose: Purpose, numbers: Sequence[int]) -> Order:
-        """With the replies that the journal has."""
-        inputs_at, seed = self.simulator.inputs_at, self.seed
-        order = Order(
-            points, [Job(inputs_at(x), Stream(seed, purpose, n)) for x, n in zip(points, numbers, strict=True)]
-        )
-        if self.journal is not None:
-            for at, job in enumerate(order.jobs):
-                if (reply := self.journal.recall(job)) is not None:
-                    self._count(1, is_reused=True)
-                    self._keep(order, at, reply)
-        return order
 
     def fill(self, order: Order, must_stop: Callable[[], bool] = bool, waits: bool = True) -> None:
         """Make the runs that are missing, unless stopped first. Then it `waits` for those that workers have begun."""
@@ -109,7 +86,7 @@ class Runner:
                 return
             began = time.monotonic()
             try:
-                self._record(order, at, self.interrupts.allowed_in(boxes.run, order.jobs[at], skips))
+                self.record(order, at, self.interrupts.allowed_in(boxes.run, order.jobs[at], skips))
             finally:
                 self._simulating += time.monotonic() - began
                 self._count(1)
@@ -147,40 +124,14 @@ class Runner:
         return error
 
     def reuse(self, replies: Sequence[Reply]) -> None:
-        """Count runs from the journal that no order asks for."""
-        assert self.journal is not None
-        self.journal.reused += len(replies)
-        self.failures += sum(reply.has_failed for reply in replies)
+        """Count runs from the journal."""
+        self.skipped += [reply.error for reply in replies if reply.error]
         self._count(len(replies), is_reused=True)
-
-    def forget(self) -> None:
-        """Before a replay begins again."""
-        self.nfev = self.failures = self.reused = 0
-        self.skipped.clear()
-        self.bar.reset()
 
     def accept(self, order: Order, at: int, reply: Reply) -> None:
         """A run that was made elsewhere."""
-        self._record(order, at, reply)
+        self.record(order, at, reply)
         self._count(1)
-
-    def outputs(self, order: Order) -> Floats:
-        """Of the runs that were made, in order."""
-        made = sorted(order.replies)
-        outputs = self.simulator.outputs([order.replies[at] for at in made])
-        for row in np.flatnonzero(self._crashes.among(outputs, [order.jobs[at].inputs for at in made])):
-            self._keep(order, made[row], self.simulator.boxes.failed(""))  # the journal has the number itself
-            outputs[row] = np.nan
-        return outputs
-
-    def screened(self, replies: Sequence[Reply], inputs: Sequence[Floats]) -> list[Reply]:
-        """Runs that no order asked for, with those that crashed as failed ones."""
-        crashed, failed = self._crashes.among(self.simulator.outputs(replies), inputs), self.simulator.boxes.failed("")
-        return [failed if has_crashed else reply for reply, has_crashed in zip(replies, crashed, strict=True)]
-
-    def gradients(self, order: Order, wanted: bool) -> Floats:
-        rows = [self.simulator.gradients(x, order.replies[at]) for at, x in enumerate(order.points) if wanted]
-        return np.array(rows) if rows else np.zeros((len(order.jobs), 0, 0))
 
     def share_out(
         self, action: Callable[[Boxes, Any], T], items: list[Any], must_stop: Callable[[], bool], homes: list[int]
@@ -213,14 +164,11 @@ class Runner:
 
         return asks
 
-    def _record(self, order: Order, at: int, reply: Reply) -> None:
+    def record(self, order: Order, at: int, reply: Reply) -> None:
+        """Keep a reply, in the journal too, without counting it."""
         if self.journal is not None:
-            self.journal.record(order.jobs[at], reply)
-        self._keep(order, at, reply)
-
-    def _keep(self, order: Order, at: int, reply: Reply) -> None:
+            self.journal.record(order.jobs[at], reply, order.points[at])
         order.replies[at] = reply
-        self.failures += reply.has_failed
         if reply.error:
             self.skipped.append(reply.error)
 

@@ -7,45 +7,34 @@ import numpy as np
 
 from pyrsm.arrays import Floats, Indices
 from pyrsm.problem.problem import Problem
-from pyrsm.problem.space import SearchSpace, asked_for_log, spanning_decades
-from pyrsm.run.protocol import Asking, Batch, EarlierRuns, Incumbent, Responses, Search, Session, relayed
+from pyrsm.problem.scales import Scales
+from pyrsm.run.history import Runs
+from pyrsm.run.protocol import Asking, Batch, Incumbent, Search, Session, SparePoints, relayed
 
 RUNGS = 5  # two more than a parabola needs
 SHARE_FOR_LADDERS = 0.2  # of the runs, at most
 BETTER_FIT = 0.5  # the share of the squared misfit on the linear scale, below which the log scale is taken
 
 
-class Scales:
-    """The scales of one solve. Those that are in doubt stay linear until a budget has the runs to settle them."""
+def in_need_of_logs(
+    problem: Problem, session: Session, inputs: Indices, needed: int, spare: SparePoints | None
+) -> Asking[Indices | None]:
+    """Those of these inputs that need a log scale. None if finding out would not leave the `needed` runs.
 
-    def __init__(self, problem: Problem, chooses: bool) -> None:
-        self.space = SearchSpace.of(problem, asked_for_log(problem))
-        self._doubtful = spanning_decades(problem) if chooses else np.zeros(0, np.intp)
-
-    def settle(self, problem: Problem, session: Session, needed: int) -> Asking[None]:
-        """Leave at least the `needed` runs.
-
-        Bounds alone cannot tell a rate of 1e-6 from a 1e-6 that stands for "positive". So each such input climbs a
-        ladder across its decades, and gets a log scale if a parabola fits that better. With few runs, several climb
-        together.
-        """
-        spare = min(session.remaining - needed, int(SHARE_FOR_LADDERS * session.remaining))
-        if (ladders := min(self._doubtful.size, spare // RUNGS)) < 1:
-            return
-        groups, points = np.array_split(self._doubtful, ladders), np.tile(problem.start, (ladders, RUNGS, 1))
-        for group, ladder in zip(groups, points, strict=True):
-            ladder[:, group] = np.geomspace(problem.lower[group], problem.upper[group], 2 * RUNGS + 1)[1::2]
-        streams = np.repeat(session.fresh_streams(ladders), RUNGS)
-        outputs, _ = yield from Batch(np.vstack(list(points)), streams).ask()
-        is_logged, self._doubtful = asked_for_log(problem), self._doubtful[:0]
-        for group, ladder, own in zip(groups, points, np.split(outputs, ladders), strict=True):
-            is_logged[group] = _is_smoother_in_logs(problem, group, ladder, own)
-        if is_logged.sum() > self.space.logged.size:
-            session.spare = None
-            self.space, session.resume = (
-                SearchSpace.of(problem, is_logged),
-                None,
-            )  # a method's state is in the old values
+    Bounds alone cannot tell a rate of 1e-6 from a 1e-6 that stands for "positive". So each such input climbs a
+    ladder across its decades, and gets a log scale if a parabola fits that better. With few runs, several climb
+    together.
+    """
+    runs = min(session.remaining - needed, int(SHARE_FOR_LADDERS * session.remaining))
+    if (ladders := min(inputs.size, runs // RUNGS)) < 1:
+        return None
+    groups, points = np.array_split(inputs, ladders), np.tile(problem.start, (ladders, RUNGS, 1))
+    for group, ladder in zip(groups, points, strict=True):
+        ladder[:, group] = np.geomspace(problem.lower[group], problem.upper[group], 2 * RUNGS + 1)[1::2]
+    streams = np.repeat(session.fresh_streams(ladders), RUNGS)
+    responses = yield from Batch(np.vstack(list(points)), streams, spare=spare).ask()
+    trials = zip(groups, points, np.split(responses.outputs, ladders), strict=True)
+    return np.array([at for trial in trials if _is_smoother_in_logs(problem, *trial) for at in trial[0]], np.intp)
 
 
 def _is_smoother_in_logs(problem: Problem, group: Indices, ladder: Floats, outputs: Floats) -> bool:
@@ -66,45 +55,38 @@ def _misfit(places: Floats, outputs: Floats) -> float:
 
 
 def search_in(
-    space: SearchSpace, begin: Callable[[Problem, Session], Search], problem: Problem, session: Session
+    scales: Scales, begin: Callable[[Problem, Session], Search], problem: Problem, session: Session
 ) -> Search:
     """A search that sees only its own values, and whose requests and incumbents are in the user's."""
-    if not space.converts:
+    if not scales.converts:
         return (yield from begin(problem, session))
-    if (earlier := session.earlier) is not None:
-        session.earlier = _in_search_values(space, earlier)
-    _convert_arrived(space, session, 0)
 
     def converted(request: object) -> Asking[object]:
         if isinstance(request, Incumbent):
-            x, local = space.to_user(request.x), request.local
-            local = local and local._replace(slopes=local.slopes / space.stretch(x))
+            x, local = scales.to_user(request.x), request.local
+            local = local and local._replace(slopes=local.slopes / scales.stretch(x))
             return (yield replace(request, x=x, local=local))
-        assert isinstance(request, Batch)
-        batch, known = replace(request, points=space.to_user(request.points)), len(session.arrived)
-        reply = _per_search_value(space, batch.points, (yield from batch.ask()))
-        _convert_arrived(space, session, known)
-        return reply
+        if not isinstance(request, Batch):
+            return (yield request)  # type: ignore[misc]
+        points = scales.to_user(request.points)
+        reply = yield from replace(request, points=points, spare=spare_in(scales, request.spare)).ask()
+        stretch = scales.stretch(points)[:, None] if request.with_gradients else 1
+        return reply._replace(gradients=reply.gradients * stretch)
 
-    try:
-        return (yield from relayed(begin(space.searched(problem), session), converted))
-    finally:
-        session.earlier, session.arrived = earlier, []
-
-
-def _convert_arrived(space: SearchSpace, session: Session, first: int) -> None:
-    session.arrived[first:] = [own for runs in session.arrived[first:] if (own := _in_search_values(space, runs))]
+    own = replace(session, history=lambda: _in_search_values(scales, session.history()))
+    has_converged = yield from relayed(begin(scales.searched(problem), own), converted)
+    session.has_given_up = own.has_given_up
+    return has_converged
 
 
-def _in_search_values(space: SearchSpace, runs: EarlierRuns) -> EarlierRuns | None:
+def spare_in(scales: Scales, spare: SparePoints | None) -> SparePoints | None:
+    """The same points in the user's values."""
+    return None if spare is None else lambda runs, rng: scales.to_user(spare(runs, rng))
+
+
+def _in_search_values(scales: Scales, runs: Runs) -> Runs:
     """They may lie outside the bounds. Those that have no logarithm are too far away to tell anything."""
-    if not (kept := np.all(runs.points[:, space.logged] > 0, axis=1)).any():
-        return None
-    points, streams, responses = runs.where(kept)
-    return EarlierRuns(space.to_search(points, clips=False), streams, _per_search_value(space, points, responses))
-
-
-def _per_search_value(space: SearchSpace, points: Floats, responses: Responses) -> Responses:
-    if not responses.gradients.size:
-        return responses
-    return responses._replace(gradients=responses.gradients * space.stretch(points)[:, None])
+    scales = scales.among(runs.variables)
+    runs = runs[np.all(runs.points[:, scales.logged] > 0, axis=1)]
+    stretch = scales.stretch(runs.points)[:, None] if runs.gradients.size else 1
+    return replace(runs, points=scales.to_search(runs.points, clips=False), gradients=runs.gradients * stretch)

@@ -47,9 +47,24 @@ class Simulator:
         ]
         return np.vstack(rows)[self._columns]
 
-    def decision_for(self, inputs: Floats, problem: Problem) -> Floats | None:
-        """One at which the simulations get these inputs, by Gauss-Newton steps from the start; or None."""
-        x, free = problem.start.copy(), problem.inputs
+    def decisions_for(self, inputs: Floats, problem: Problem, guesses: Sequence[Floats | None] = ()) -> Floats:
+        """For each row of inputs, a decision at which the simulations get them. It is all NaN if there is none.
+
+        `guesses` may have values of the problem's `read` variables. Most often the inputs are those values themselves.
+        """
+        decisions, found = np.tile(problem.start, (len(inputs), 1)), dict[bytes, Floats | float]()
+        for x, own, guess in zip(decisions, inputs, guesses or [None] * len(inputs), strict=True):
+            if (guess := own if guess is None else guess).size == problem.read.size:
+                x[problem.read] = guess
+            if not np.array_equal(self.inputs_at(x), own):
+                if (key := own.tobytes()) not in found:
+                    found[key] = self._decision_for(own, problem)
+                x[:] = found[key]
+        return decisions
+
+    def _decision_for(self, inputs: Floats, problem: Problem) -> Floats | float:
+        """By Gauss-Newton steps from the start."""
+        x, free = problem.start.copy(), problem.read
         for _ in range(MOST_NEWTON_STEPS):
             if not np.any(miss := inputs - self.inputs_at(x)) or not np.isfinite(miss).all():
                 break
@@ -57,7 +72,7 @@ class Simulator:
             x[free] += np.linalg.lstsq(np.nan_to_num(slopes), miss, rcond=None)[0] * problem.magnitude[free]
         for choice in problem.choices:  # the steps leave a blend of options that has the right number
             x[choice.binaries] = choice.numbers == np.round(choice.numbers @ x[choice.binaries])
-        return x if np.allclose(self.inputs_at(x), inputs, rtol=1e-9, atol=1e-12) else None
+        return x if np.allclose(self.inputs_at(x), inputs, rtol=1e-9, atol=1e-12) else math.nan
 
     def _chains(self, x: Floats) -> list[sparse.csr_array]:
         """Each box's inputs, differentiated in the variables."""

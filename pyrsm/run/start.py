@@ -4,13 +4,13 @@ import contextlib
 
 import numpy as np
 
-from pyrsm.arrays import Floats
+from pyrsm.arrays import Floats, Indices
 from pyrsm.errors import UsageError
 from pyrsm.problem.problem import Problem
 from pyrsm.run.crashes import looks_like_a_marker
-from pyrsm.run.jobs import Order
-from pyrsm.run.loop import Loop
-from pyrsm.run.protocol import Ordering
+from pyrsm.run.history import History
+from pyrsm.run.protocol import Asking, Batch, Session, SparePoints
+from pyrsm.run.runner import Runner
 from pyrsm.run.streams import Purpose
 from pyrsm.subproblems.region import Region
 from pyrsm.subproblems.scatter import scattered
@@ -20,54 +20,52 @@ TRIES = 20
 RUNS_AT_ONCE, FIRST_REACH, GROWTH, MOST_REACH = 4, 0.25, 1.5, 1e4
 
 
-def first_finished_run(loop: Loop, problem: Problem) -> Ordering[Order]:
-    """A run at the start whose outputs and objective are finite."""
-    runner, tries = loop.runner, min(TRIES, loop.session.remaining)
-    for number in range(tries):
-        loop.session.remaining -= 1
-        order = yield from loop.runs(problem.start[None], Purpose.START, [number])
-        outputs = runner.outputs(order)[0]
+def first_finished_run(problem: Problem, session: Session, runner: Runner, spare: SparePoints | None) -> Asking[Floats]:
+    """The outputs of a run at the start, if they and the objective are finite."""
+    tries = failures = 0
+    while tries < TRIES and session.remaining:
+        batch = Batch(problem.start[None], np.array([tries]), spare=None if tries else spare, purpose=Purpose.START)
+        (outputs,) = (yield from batch.ask()).outputs
         if np.isfinite(outputs).all() and np.isfinite(problem.value(problem.start, outputs)):
-            return order
-    what = f"{'The simulation returned' if runner.failures == tries else 'The objective was'} NaN or infinity"
+            return outputs
+        tries += 1
+        failures += not np.isfinite(outputs).all()
+    what = f"{'The simulation returned' if failures == tries else 'The objective was'} NaN or infinity"
     raise UsageError(
         f"{f'The simulation failed ({runner.skipped[-1]})' if runner.skipped else what} in all {tries} runs at the "
         f"start {problem.describe(problem.start)}. Give the variables initial values at which it is finite."
     )
 
 
-def working_start(loop: Loop, problem: Problem, first: Order, runs: int) -> Ordering[Floats | None]:
-    """If the `first` run, at the start, proves to be a crash: a point that works. It spends at most so many runs.
+def working_start(
+    problem: Problem, session: Session, history: History, first: Floats, runs: int
+) -> Asking[tuple[Floats | None, Indices]]:
+    """If the `first` outputs, at the start, prove to mark a crash: a point that works. It spends at most so many runs.
 
     Only a run that works can show that a huge constant marks a crash. So the start is run again, in case it crashed by
-    chance, and then points ever further off, until one differs.
+    chance, and then points ever further off, until one differs. If none does, the outputs with that constant are
+    returned. Were it found to be a marker later on, the search would be left standing among failures.
     """
-    runner, session, modelled = loop.runner, loop.session, problem.modelled_outputs
-    (marker,) = runner.outputs(first)[:, modelled]
+    modelled = problem.modelled_outputs
+    marker = first[modelled]
     is_marked = np.array([looks_like_a_marker(abs(value)) for value in marker.tolist()], bool)
     if not is_marked.any() or not problem.inputs.size:
-        return None
+        return None, modelled[:0]
     region, points, reach = Region(problem, problem.magnitude[problem.inputs]), problem.start[None], FIRST_REACH
-    orders, stream = [first], TRIES
+    stream = TRIES
     while (runs := runs - len(points)) >= 0:
-        session.remaining -= len(points)
-        # Not by way of the solve's own log, which would take the marker for a response.
-        order = yield from Loop.runs(loop, points, Purpose.START, range(stream, stream := stream + len(points)))
-        outputs = runner.outputs(order)[:, modelled]
-        orders.append(order)
+        streams = np.arange(stream, stream := stream + len(points))
+        outputs = (yield from Batch(points, streams, purpose=Purpose.START).ask()).outputs[:, modelled]
         works = np.isfinite(outputs).all(axis=1) & np.all((outputs != marker)[:, is_marked], axis=1)
         if works.any():
-            judged = [runner.outputs(own) for own in orders]  # which counts the earlier crashes as failures too
-            return points[np.argmax(works)] if np.isnan(judged[0]).all() else None
+            return points[np.argmax(works)] if history.crashes.are_known(first[None])[0] else None, modelled[:0]
         points = scattered(region, problem.start, reach, RUNS_AT_ONCE, session.rng)
         if not problem.constraints.names:
             points[-1] = _across_decades(problem, points[-1], session.rng)
         reach = min(GROWTH * reach, MOST_REACH)
         if not problem.constraints.linear.all():
             points = np.array([_feasible_near(problem, x) for x in points])
-    # Were the constant found to be a marker later on, the search would be left standing among failures.
-    runner.watch(modelled[~is_marked])
-    return None
+    return None, modelled[is_marked]
 
 
 def _across_decades(problem: Problem, x: Floats, rng: np.random.Generator) -> Floats:

@@ -8,6 +8,8 @@ import numpy as np
 
 from pyrsm.errors import whole_number
 
+FIRST_SPARE_STREAM = 2**31  # a search's streams from here on are those of runs that its method did not ask for
+
 
 class Purpose(IntEnum):
     """Streams of different purposes are independent, which keeps the final estimate honest."""

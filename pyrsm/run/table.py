@@ -10,34 +10,23 @@ import pandas as pd
 
 from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError, listing, option_label
-from pyrsm.run.jobs import Job, Order, Reply
-from pyrsm.run.streams import Purpose, Stream
+from pyrsm.run.streams import FIRST_SPARE_STREAM, Purpose, Stream
 
 SINGLE_OUTPUT = "output"
 
 
-class Runs(NamedTuple):
+class Table(NamedTuple):
     """One row for each run, with the inputs and outputs of all the simulations end to end."""
 
     inputs: Floats
     outputs: Floats  # NaN where the run failed
     streams: list[str]  # runs with the same text shared their random numbers; it is empty if that is not known
 
-    @classmethod
-    def of(cls, jobs: Sequence[Job], replies: Sequence[Reply]) -> "Runs":
-        names = {stream: str(stream) * (stream.number >= 0) for stream in {job.stream for job in jobs}}
-        inputs, outputs = np.array([job.inputs for job in jobs]), np.array([reply.outputs for reply in replies])
-        return cls(inputs, outputs, [names[job.stream] for job in jobs])
-
-    @classmethod
-    def made_in(cls, order: Order) -> "Runs":
-        made = sorted(order.replies)
-        return cls.of([order.jobs[at] for at in made], [order.replies[at] for at in made])
-
     def first_unused(self, seed: int, purpose: Purpose) -> int:
         """The first of a solve's streams beyond all that these runs have used."""
         pattern = re.compile(str(Stream(seed, purpose, 0)).replace(" 0 of", r" (\d+) of"))
-        return max((int(found[1]) + 1 for own in set(self.streams) if (found := pattern.fullmatch(own))), default=0)
+        used = [int(found[1]) for own in set(self.streams) if (found := pattern.fullmatch(own))]
+        return max((number + 1 for number in used if number < FIRST_SPARE_STREAM), default=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +80,9 @@ class Columns:
         filled = [found[own] if isinstance(own, str) else np.full(len(table), own) for own in self.inputs]
         return np.reshape(filled, (len(self.inputs), len(table))).T
 
-    def frame(self, parts: Sequence[Runs]) -> pd.DataFrame:
-        parts = [part for part in parts if part.streams]
-        inputs = np.vstack([np.zeros((0, len(self.inputs))), *(part.inputs for part in parts)])
-        outputs = np.vstack([np.zeros((0, len(self.outputs))), *(part.outputs for part in parts)])
+    def frame(self, runs: Table) -> pd.DataFrame:
+        inputs, outputs, streams = runs
         table: dict[str, Any] = {name: inputs[:, at] for name, at in self.places.items()}
         table |= {name: self._cells(name, table[name]) for name in self.options}
         table |= dict(zip(self.outputs, np.where(np.isfinite(outputs), outputs, np.nan).T, strict=True))
-        return pd.DataFrame({**table, self.stream: [own for part in parts for own in part.streams]})
+        return pd.DataFrame({**table, self.stream: streams})

@@ -36,6 +36,15 @@ class Penalty:
     def __len__(self) -> int:
         return self.margins.size
 
+    @property
+    def state(self) -> Floats:
+        """All that steps have taught it, as rows."""
+        return np.array([self.multipliers, self.weights, self.margins, self.sizes])
+
+    @state.setter
+    def state(self, rows: Floats) -> None:
+        self.multipliers, self.weights, self.margins, self.sizes = rows.copy()
+
     def excess(self, x: Floats, means: Floats) -> Floats:
         return self._evaluator(x, means) + self.margins
 

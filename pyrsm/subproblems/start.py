@@ -9,7 +9,7 @@ from scipy import sparse
 from pyrsm.arrays import Floats
 from pyrsm.errors import InfeasibleError, UsageError, listing
 from pyrsm.problem.problem import Problem
-from pyrsm.problem.space import SearchSpace
+from pyrsm.problem.scales import Scales
 from pyrsm.solvers.highs import solve_small
 from pyrsm.subproblems.feasibility import FEASIBLE, OUTSIDE_SOLVERS, ScaledConstraints
 from pyrsm.subproblems.linear import LinearRows, linked_inputs
@@ -22,8 +22,8 @@ NEAR = 5  # sizes; a range much wider than that says little of where the optimum
 def with_feasible_start(problem: Problem) -> Problem:
     """The same problem, started at the nearest point that satisfies its bounds and constraints."""
     problem = _within_integer_bounds(_with_guesses_to_size(problem.without_endless_bounds()))
-    if (space := SearchSpace.of(problem, np.zeros(problem.start.size, bool))).ranked:
-        start = space.to_user(with_feasible_start(space.searched(problem)).start)
+    if (scales := Scales.of(problem, np.zeros(0, np.intp))).ranked:
+        start = scales.to_user(with_feasible_start(scales.searched(problem)).start)
         return replace(problem, start=start, known_magnitude=problem.magnitude)
     constraints = ScaledConstraints(problem)
     if constraints.hold(problem.start, tolerance=1e-15):

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyrsm.arrays import Floats, Indices
-from pyrsm.surfaces.kriging import Kriging
+from pyrsm.surfaces.kriging import FIRST_STEPS, LATER_STEPS, Kriging
 
-FIRST_STEPS, LATER_STEPS = 40, 10  # of the fit's optimizer
 TIED = 0.1  # of the values; if more are at the least, a warp would pile them up and no longer model their mean
 
 
@@ -36,11 +35,13 @@ def as_sites(points: Floats, streams: Indices, outputs: Floats, most: int) -> Si
 class Emulator:
     """The sites lie in the unit cube. `signs` is -1 for an output whose high values matter most, and otherwise 1."""
 
-    def __init__(self, sites: Sites, signs: Floats, before: "Emulator | None" = None, evidence: float = 0.0) -> None:
-        """A warp must gain so much `evidence`, in log likelihood for each site, over a fit without one."""
+    def __init__(
+        self, sites: Sites, signs: Floats, before: "Emulator | None" = None, evidence: float = 0.0, unordered: int = 0
+    ) -> None:
+        """A warp must gain so much `evidence`, in log likelihood for each site. `unordered` is as for `Kriging`."""
         self._signs, self._processes = signs, list[Kriging]()
         for at, values in enumerate((signs * sites.outputs).T):
-            fit = partial(Kriging, sites.points, values, sites.streams, counts=sites.counts)
+            fit = partial(Kriging, sites.points, values, sites.streams, unordered=unordered, counts=sites.counts)
             may_warp = bool(np.sum(values == values.min()) <= max(TIED * values.size, 1))
             if before is not None:
                 best = fit(before._processes[at].logarithms, LATER_STEPS, warps=may_warp)

@@ -40,6 +40,7 @@ SPREAD = Parameters(2.0, 3.0, 1.2, 4.0, 3.0, 4.0, 2.0)
 LEAST = Parameters(-14, -12, -1.5, -30, -16, -30, -14)
 MOST = Parameters(5, 6, 4, 1, 0, 2, 6)
 USUAL_LENGTH, COMMON_SPREAD, OWN_SPREAD = 0.2, 1.0, 0.5  # the length scales share a part of their prior
+FIRST_STEPS, LATER_STEPS = 40, 12  # of the optimizer, from the usual parameters and from those of an earlier fit
 OPTIONS_APART = 0.3  # as a share of the cube's side
 
 

@@ -50,7 +50,13 @@ class SecondStageBox(Box):
         forms = [part.full() for own in stages for part in own.form(x, 1.5 + pattern(len(own.names), 4), data.mean)]
         tables = [factor.rows for factor in data.factors if isinstance(factor, Table)]
         sums = map(checksum, [data.mean, data.draw(8, np.random.default_rng(0)), *tables])
-        return {"second stage": list(map(checksum, forms)), "random data": [len(data.names), *sums]}
+        weights = [factor.probabilities for factor in data.factors if isinstance(factor, Table)]
+        return {
+            "second stage": list(map(checksum, forms)),
+            "second stage's integers": [checksum(own.integer.astype(float)) for own in stages],
+            "random data": [len(data.names), *sums],
+            "scenarios' probabilities": list(map(checksum, weights)),
+        }
 
     def chunk(self, scenarios: int, is_relaxed: bool) -> int:
         """How many to solve between looks at the clock. It depends on neither clock nor workers, so results repeat."""

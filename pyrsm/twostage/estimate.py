@@ -8,7 +8,7 @@ import numpy as np
 from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError
 from pyrsm.result import Estimate
-from pyrsm.run.estimate import as_estimate
+from pyrsm.run.assessment import as_estimate
 from pyrsm.run.runner import Runner
 from pyrsm.run.streams import Purpose, Stream
 from pyrsm.solvers.programs import Clock

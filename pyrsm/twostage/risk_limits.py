@@ -10,7 +10,7 @@ from scipy import special
 from pyrsm.arrays import Floats
 from pyrsm.errors import InfeasibleError, count, listing
 from pyrsm.result import ConstraintEstimate
-from pyrsm.run.estimate import as_estimate
+from pyrsm.run.assessment import as_estimate
 from pyrsm.surfaces.means import Mean
 from pyrsm.twostage.estimate import batch_interval, batch_means, scores_of
 from pyrsm.twostage.problem import TwoStageProblem

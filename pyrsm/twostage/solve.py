@@ -11,14 +11,14 @@ from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError
 from pyrsm.report import advice
 from pyrsm.result import ConstraintEstimate, Status
-from pyrsm.run.estimate import as_estimate
+from pyrsm.run.assessment import as_estimate
 from pyrsm.run.loop import LoopClock, Stopped
 from pyrsm.run.outcome import Ending, Outcome
 from pyrsm.run.protocol import Incumbent, Ordering
 from pyrsm.run.runner import Runner
 from pyrsm.run.settings import Settings
 from pyrsm.run.simulator import Simulator
-from pyrsm.run.solve import Method, Solve
+from pyrsm.run.solve import Method, Solve, refuse_too_small
 from pyrsm.solvers.programs import SolverStopped
 from pyrsm.subproblems.start import refuse_linear_conflict
 from pyrsm.surfaces.means import Mean
@@ -62,42 +62,56 @@ class TwoStageSolve(Solve[TwoStageProblem]):
         refuse_linear_conflict(problem)
         return problem
 
-    def planned_runs(self, budget: int, settings: Settings) -> int | None:
-        return settings.budget
+    def checked_budget(self) -> int | None:
+        refuse_too_small(self.budget, self.method.least_runs(self.problem), self.method.name)
+        if self.settings.batch_size is not None:
+            raise UsageError(f"batch_size is for a simulation's runs. Leave it out for {self.method.name}.")
+        return self.settings.budget
 
     def record(self, incumbent: Incumbent) -> None:
         self._assessed = incumbent if isinstance(incumbent, Assessed) else self._assessed
         super().record(incumbent)
 
-    def search(self, problem: TwoStageProblem) -> Ordering[Ending]:
+    def search(self) -> Ordering[Ending]:
+        """A solve with a smaller budget in the journal is replayed first, and the search then carries on."""
+        journal, session, ending = self.runner.journal, self.session, None
+        is_planned = journal is not None and self.settings.budget is not None
+        for budget in (
+            journal.rising_budgets(self.method.name, self.budget) if journal and is_planned else [self.budget]
+        ):
+            session.budget = replace(session.budget, end=budget)
+            if ending is None:
+                ending = yield from self._search_from(self.problem)
+            elif ending is not Ending.CONVERGED and session.remaining >= max(self.method.least_runs(self.problem), 1):
+                before, self.best = self._assessed, self._assessed or self.best
+                ending = yield from self._search_from(self.problem.started_at(self.best.x))
+                if before and self._assessed and before.gap < self._assessed.gap:
+                    self._assessed = before
+        assert ending is not None
+        return ending
+
+    def _search_from(self, problem: TwoStageProblem) -> Ordering[Ending]:
         try:
-            return (yield from super().search(problem))
+            return (yield from self.ending_of(self.method.begin(problem, self.session)))
         except SolverStopped:
             self.runner.interrupts.deliver()
             raise Stopped(Ending.TIME_LIMIT) from None
-
-    def search_again(self, ending: Ending, runs: int, reserve: int) -> Ordering[Ending]:
-        if ending is Ending.CONVERGED:
-            return ending
-        before, self.best = self._assessed, self._assessed or self.best
-        ending = yield from super().search_again(ending, runs, reserve)
-        if before and self._assessed and before.gap < self._assessed.gap:
-            self._assessed = before
-        return ending
 
     def finish(self, ending: Ending) -> Ordering[Outcome]:
         yield from ()
         if (best := self._assessed) is None:
             remarks = ["No feasible decision was found, so this is the start."] * math.isnan(self.best.value)
             self.session.remarks.clear()
-            result = replace(self.result(ending, None, remarks, "unconfirmed", [advice.NOT_ASSESSED]), gap=math.inf)
+            result = self.result(ending, self.best.x, None, remarks, "unconfirmed", [advice.NOT_ASSESSED])
+            result = replace(result, gap=math.inf)
             return Outcome(result, ending, self.best.x, np.full(len(self.problem.reads), math.nan))
         self.session.warn(advice.INFEASIBLE_SCENARIOS.about(best.failure) if best.failure else advice.Remark(best.note))
-        self.best, self.runner.failures = best, best.failures
+        self.best = best
         estimate = as_estimate(best.mean, best.interval or (best.mean.value,) * 2, self.problem.sign, 0)
         fault: Status | None = None if all(own.is_met for own in best.constraints.values()) else "unconfirmed"
         fault = "infeasible" if best.failure or any(own.is_broken for own in best.constraints.values()) else fault
-        result = self.result(ending, estimate, [], fault, advice.on_constraints(best.constraints, ending.is_stop))
+        warnings = advice.on_constraints(best.constraints, ending.is_stop)
+        result = replace(self.result(ending, best.x, estimate, [], fault, warnings), failures=best.failures)
         means = recourse_means(self.problem, best.x, best.value, best.means)
         return Outcome(replace(result, gap=best.gap, constraints=best.constraints), ending, best.x, means)
 
@@ -117,7 +131,7 @@ def solve_two_stage(problem: TwoStageProblem, simulator: Simulator, method: Meth
     count = problem.second_stage.distribution.count
     solves = int(min(count if count <= MOST_ENUMERATED else SOLVES_FOR_TAILS, (settings.budget or math.inf) / 10))
     if settings.budget is not None:
-        TwoStageSolve.check_budget(settings.budget, math.ceil(method.least_runs(averse) / 0.9), method.name)
+        refuse_too_small(settings.budget, math.ceil(method.least_runs(averse) / 0.9), method.name)
         settings = settings.but(budget=settings.budget - solves)
     symbols, _ = averse.symbols()
     own = Simulator([SecondStageBox(averse)], ca.Function("inputs", [symbols], [symbols]))

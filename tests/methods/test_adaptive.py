@@ -2,19 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import Recorded, bowl_model, own_noise
+from helpers import Recorded, own_noise
 from numpy.testing import assert_allclose
 from scipy import optimize
 
 import pyrsm
 from pyrsm.methods.adaptive.regression import Sample, first_hyperparameters, fit_locally
-from pyrsm.methods.adaptive.sampling_region import SamplingRegion
-from pyrsm.methods.adaptive.surrogate import Surrogate
 from pyrsm.methods.adaptive.terms import choose_terms
-from pyrsm.methods.observations import Observations
 from pyrsm.methods.tuning import Tuning
-from pyrsm.modeling.from_pyomo import compile_model
-from pyrsm.run.protocol import Responses
 from pyrsm.subproblems.ball import minimize_in_polytope
 
 
@@ -44,29 +39,6 @@ def test_the_fit_sees_through_block_effects_and_learns_the_noise():
     assert_allclose(surface.hessian, [[2, 0], [0, 0]], atol=0.15)
     assert 15 < hyper.block < 40
     assert 0.003 < hyper.errors.sum() < 0.03
-
-
-@pytest.mark.slow
-def test_proportional_noise_on_a_valleys_walls_is_not_taken_for_lack_of_fit():
-    def deviations(seed):
-        rng, problem = np.random.default_rng(seed), compile_model(bowl_model(start=(0, 0))).problem
-        runs, surrogate, region = (
-            Observations(problem),
-            Surrogate(problem, Tuning()),
-            SamplingRegion(problem, 1, Tuning()),
-        )
-        for batch in range(8):
-            points = np.vstack([region.mirrored_simplices(4, rng) for _ in range(5)])
-            along, across = (points / region.spread).T
-            outputs = ((2 + along + 30 * across**2) * rng.uniform(0.5, 1.5, 40))[:, None]
-            runs.add(points, np.repeat(10 * batch + np.arange(10), 4), Responses(outputs, np.zeros(0)))
-            surrogate.refit(runs, np.zeros(2), region, 1)
-        errors = surrogate.errors(np.ones(1))
-        return np.sqrt([errors.constant, errors.misfit])
-
-    at_the_centre, lack_of_fit = np.median([deviations(seed) for seed in range(21)], axis=0)
-    assert at_the_centre == pytest.approx(2 / np.sqrt(12), rel=0.35)
-    assert lack_of_fit < 2 * at_the_centre  # the polynomial is exact, and the walls' noise is 15 times the centre's
 
 
 @pytest.mark.parametrize("seed", range(10))

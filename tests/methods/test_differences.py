@@ -8,9 +8,10 @@ from pyrsm.methods.tuning import Tuning
 
 
 def compared(**costs):
-    leads = PairedDifferences(Tuning())
+    leads = PairedDifferences(Tuning().unseen_runs)
     for name, own in costs.items():
         leads.record(name, np.array(own, float))
+    leads.relay_by(list(costs))
     return leads
 
 

@@ -13,7 +13,8 @@ import pyrsm
 from pyrsm.methods import Strong, StrongX
 from pyrsm.methods.selection.differences import paired_difference, welch_difference
 from pyrsm.modeling.from_scipy import compile_function
-from pyrsm.run.protocol import Batch, Responses, Session
+from pyrsm.run.budget import Budget
+from pyrsm.run.protocol import Batch, Randomness, Responses, Session
 
 
 class Driver:
@@ -21,13 +22,13 @@ class Driver:
 
     def __init__(self, options, size=3, runs=10**5, **settings):
         problem, _ = compile_function(never, np.zeros(size), None, (), False)
-        self.session, self.rng = Session(runs, np.random.default_rng(1)), np.random.default_rng(2)
+        self.session, self.rng = Session(Budget(runs), Randomness(np.random.default_rng(1))), np.random.default_rng(2)
         self.search = options(scale=1, **settings).search(problem, self.session)
         self.request, self.centre = next(self.search), problem.start
 
     def reply(self, values):
         batch = self.request
-        self.session.remaining -= len(values)
+        self.session.budget.charge(len(values))
         self.request = self.search.send(Responses(np.reshape(values, (-1, 1)), np.zeros(0)))
         while not isinstance(self.request, Batch):
             self.centre, self.request = self.request.x, next(self.search)

@@ -18,7 +18,8 @@ from pyrsm.api.screening import screen
 from pyrsm.methods import StrongLS
 from pyrsm.methods.strong.hybrid import Hybrid, Prescreen, Probe
 from pyrsm.modeling.from_scipy import compile_function
-from pyrsm.run.protocol import Batch, Responses, Session
+from pyrsm.run.budget import Budget
+from pyrsm.run.protocol import Batch, Randomness, Responses, Session
 from pyrsm.subproblems.region import Region
 from pyrsm.surfaces.screening import SequentialTest, Thresholds
 
@@ -31,13 +32,13 @@ def unit_problem(size):
 
 def hybrid(respond, cube, seed, runs=10**6):
     """Screen a function of many points at once. Returns the finding, and the runs that the tests took."""
-    session = Session(10**7, np.random.default_rng(seed))
+    session = Session(Budget(10**7), Randomness(np.random.default_rng(seed)))
 
     def answer(asking):
         try:
             batch = next(asking)
             while True:
-                session.remaining -= len(batch)
+                session.budget.charge(len(batch))
                 batch = asking.send(Responses(respond(batch.points)[:, None], np.zeros(0)))
         except StopIteration as finished:
             return finished.value
@@ -107,13 +108,13 @@ def test_the_threshold_rule_and_its_guard():
 
 def test_the_inner_loop_adds_factors_points_and_replications_and_shrinks():
     slopes, rng = np.r_[np.geomspace(1, 0.02, 20), np.zeros(10)], np.random.default_rng(4)
-    session = Session(10**6, rng)
+    session = Session(Budget(10**6), Randomness(rng))
     options = StrongLS(scale=1, initial_radius=1, adaptive_radius=False)
     search, passes = options.search(unit_problem(30), session), []
     batch = previous = next(search)
     while len(passes) < 4:
         assert isinstance(batch, Batch)
-        session.remaining -= len(batch)
+        session.budget.charge(len(batch))
         values = batch.points @ slopes + 1e-6 * rng.normal(size=len(batch))
         if len(np.unique(batch.points, axis=0)) == 2 and not batch.points[0].any():  # a step's test: make it fail
             design, values = previous.points, -values
@@ -194,7 +195,9 @@ def test_constant_noise_does_not_undo_the_answer(variables, budget):
 
 
 def test_the_published_method_screens_even_a_small_model():
-    search = StrongLS.published(initial_radius=1).search(unit_problem(5), Session(1000, np.random.default_rng(1)))
+    search = StrongLS.published(initial_radius=1).search(
+        unit_problem(5), Session(Budget(1000), Randomness(np.random.default_rng(1)))
+    )
     assert_allclose(np.abs(next(search).points), np.full((8, 5), 5**-0.5))  # the prescreen, in raw units
 
 

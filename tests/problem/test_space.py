@@ -147,7 +147,7 @@ def test_a_journal_and_a_pickle_from_before_log_scales_are_used(tmp_path, monkey
     assert "_log" not in vars(m.sim)
     stored = pickle.dumps(m)
     with monkeypatch.context() as patch:
-        patch.setattr(Adaptive, "chooses_scales", False)
+        patch.setattr(Adaptive, "is_adaptive", False)
         pyrsm.solve(m, budget=60, **keywords)
     result = pyrsm.solve(pickle.loads(stored), budget=260, **keywords)
     assert result.reused == 60

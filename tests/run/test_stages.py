@@ -76,6 +76,6 @@ def test_a_limit_that_is_not_reached_changes_nothing_at_an_ordinary_budget():
 
 
 def test_the_stages_keep_to_the_budget(timed, monkeypatch):
-    monkeypatch.setattr("pyrsm.run.simulation_solve.HUGE_BUDGET", 100)
+    monkeypatch.setattr("pyrsm.run.simulation_search.HUGE_BUDGET", 100)
     result = pyrsm.minimize(timed(bowl), [3, 4], budget=450, time_limit=10**6, seed=1)
     assert (result.status, 430 < result.nfev <= 450) == ("budget", True)

@@ -19,9 +19,10 @@ from numpy.testing import assert_allclose
 
 import pyrsm
 from pyrsm.modeling.from_scipy import compile_function
+from pyrsm.run.jobs import Job, Order
 from pyrsm.run.runner import Runner
 from pyrsm.run.settings import Settings
-from pyrsm.run.streams import Purpose
+from pyrsm.run.streams import Purpose, Stream
 
 CALL = {"x0": [3, 4], "budget": 150, "seed": 1}
 
@@ -226,7 +227,8 @@ def test_dask_finishes_the_runs_that_have_begun_and_begins_no_others(cluster, tm
 
     simulator, points = compile_function(slow, [0.0], None, (), False, None, ())[1], np.arange(40.0)[:, None]
     with Runner(simulator, Settings(executor=cluster), None) as runner:
-        runner.fill(order := runner.order(points, Purpose.SEARCH, range(40)), lambda: any(tmp_path.iterdir()))
+        order = Order(points, [Job(x, Stream(1, Purpose.SEARCH, at)) for at, x in enumerate(points)])
+        runner.fill(order, lambda: any(tmp_path.iterdir()))
     assert order.replies
     assert sorted(order.replies) == sorted(float(note.name) for note in tmp_path.iterdir())
 

@@ -2,17 +2,17 @@
 
 import heapq
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from pyrsm.arrays import Floats, Mask
-from pyrsm.methods.adaptive.candidate import Candidate
-from pyrsm.methods.adaptive.descent import Descent
+from pyrsm.arrays import Floats
+from pyrsm.methods.adaptive.standing import Standing
 from pyrsm.subproblems.lattice import neighbours
 
 ROUNDING = 1e-9  # of the objective, within which two decisions tie
+MOST_RATED = 1000  # lattice points, in one search
 
 
 class _Rated(NamedTuple):
@@ -24,58 +24,66 @@ class _Rated(NamedTuple):
     x: Floats
 
 
-def challengers(
-    descent: Descent, leader: Candidate, held: Mask, outlook: Floats, known: Collection[bytes]
-) -> list[Floats]:
+def challengers(leader: Standing, excess: Floats, known: Collection[bytes], rng: np.random.Generator) -> list[Floats]:
     """The most promising first, and then the leader's nearest neighbours, which a polynomial may well misjudge.
 
-    Good decisions along a constraint are often not neighbours, so the lattice is searched outward, best first.
+    `excess` is the leader's, with the margins that it will need. `known` has the coarse integers of the candidates.
     """
-    problem, seen, rate = descent.problem, {leader.x[held].tobytes()}, _rater(descent, leader, outlook)
-    tuning = descent.tuning
-    most = tuning.most_rated if np.all(held | problem.switches | (problem.lower == problem.upper)) else 0
-    rated, waiting = list[_Rated](), [_Rated(0, 0, b"", leader.x)]
-    while waiting and len(rated) <= most:
-        points, is_first = neighbours(descent.region, heapq.heappop(waiting).x, held, descent.session.rng), not rated
-        points = points[
-            is_first
-            | (descent.sampling.distances((points - leader.x)[:, problem.inputs]) <= tuning.farthest_challenger)
+    tuning, coarse, is_on_course = leader.tuning, leader.shape.model.coarse, not np.any(excess > 0)
+    ranked = [own for own in sorted(_rated(leader, excess, rng)) if own.key not in known]
+    if _is_all_integer(leader) and np.nanstd(leader.costs) <= ROUNDING * abs(leader.value):
+        # Only the constraints are in question, so a few that are cheaper will do.
+        enough = leader.value - ROUNDING * abs(leader.value)
+        ranked = [
+            own for own in ranked if not is_on_course or (own.value < enough and own.remoteness < tuning.plausible)
         ]
-        for point, means in zip(points, leader.means_of(points), strict=True):
-            if (key := point[held].tobytes()) not in seen:
-                seen.add(key)
-                if most and not descent.subproblem.holds(point):
-                    continue
-                if (settled := (point, means) if most else leader.settled(point, held)) is not None:
-                    rated.append(_Rated(*rate(*settled), key, settled[0]))
-                    heapq.heappush(waiting, rated[-1])
-    ranked = [own for own in sorted(rated) if own.key not in known]
-    if most and np.nanstd(problem.per_run(leader.x, leader.runs())) <= ROUNDING * abs(leader.value):
-        is_on_course, enough = not (outlook > 0).any(), leader.value - ROUNDING * abs(leader.value)
-        return [
-            own.x for own in ranked if not is_on_course or (own.value < enough and own.remoteness < tuning.plausible)
-        ][: tuning.promising_if_exact]
+        return [own.x for own in ranked[: tuning.promising // 3]]
     return [
-        own.x for at, own in enumerate(ranked) if at < tuning.promising or np.abs(own.x - leader.x)[held].sum() == 1
+        own.x for at, own in enumerate(ranked) if at < tuning.promising or np.abs(own.x - leader.x)[coarse].sum() == 1
     ]
 
 
-def _rater(descent: Descent, leader: Candidate, outlook: Floats) -> Callable[[Floats, Floats], tuple[float, float]]:
-    problem, best, must_be_cheaper = (
-        descent.problem,
-        descent.problem.value(leader.x, leader.means),
-        not (outlook > 0).any(),
+def _is_all_integer(leader: Standing) -> bool:
+    problem = leader.problem
+    return bool(np.all(leader.shape.model.coarse | problem.switches | (problem.lower == problem.upper)))
+
+
+def _rated(leader: Standing, excess: Floats, rng: np.random.Generator) -> list[_Rated]:
+    """Good decisions along a constraint are often not neighbours, so the lattice is searched outward, best first.
+
+    If other variables must follow the integers, each point takes a subproblem, and only the neighbours are rated.
+    """
+    model, problem, coarse, is_lattice = (
+        leader.shape.model,
+        leader.problem,
+        leader.shape.model.coarse,
+        _is_all_integer(leader),
     )
-    noise = float(np.nanstd(problem.per_run(leader.x, leader.runs())))
-    units = np.append(leader.evidence.spread, noise + ROUNDING * abs(best)) + 1e-100
+    penalty, subproblem, level = model.penalty, model.subproblem, leader.evidence.means
+    model.reset_penalty()
+    penalty.margins = excess - leader.evidence.excess
+    units = np.append(leader.evidence.spread, np.nanstd(leader.costs) + ROUNDING * abs(leader.value)) + 1e-100
 
-    penalty = descent.penalty
-    margins = outlook - penalty.excess(leader.x, leader.means)
-
-    def rate(x: Floats, means: Floats) -> tuple[float, float]:
+    def rate(x: Floats, means: Floats, key: bytes) -> _Rated:
         value = problem.value(x, means)
-        misses = np.append(penalty.excess(x, means) + margins, must_be_cheaper * (value - best))
+        misses = np.append(penalty.excess(x, means), (value - leader.value) * (not np.any(excess > 0)))
         remoteness = float(np.linalg.norm(np.maximum(misses, 0) / units))
-        return (remoteness, value) if math.isfinite(remoteness) else (math.inf, math.inf)
+        return _Rated(remoteness, value, key, x) if math.isfinite(remoteness) else _Rated(math.inf, math.inf, key, x)
 
-    return rate
+    rated, waiting, seen = list[_Rated](), [_Rated(0, 0, b"", leader.x)], {leader.x[coarse].tobytes()}
+    while waiting and len(rated) <= MOST_RATED * is_lattice:
+        points = neighbours(model.region, heapq.heappop(waiting).x, coarse, rng)
+        if rated:
+            points = points[model.sampling.distances((points - leader.x)[:, problem.inputs]) <= model.tuning.most_reach]
+        for x, means in zip(points, level + leader.changes_to(points[:, problem.inputs]), strict=True):
+            if (key := x[coarse].tobytes()) in seen:
+                continue
+            seen.add(key)
+            if not is_lattice:
+                surfaces, radius = leader.surfaces(x), model.tuning.most_reach * math.sqrt(problem.inputs.size)
+                if (found := subproblem.settle(x, surfaces, radius, coarse | problem.switches)) is not None:
+                    rated.append(rate(found, subproblem.means_at(x, surfaces, found), key))
+            elif subproblem.holds(x):
+                rated.append(rate(x, means, key))
+                heapq.heappush(waiting, rated[-1])
+    return rated

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyrsm.arrays import Floats, Indices, Mask
+from pyrsm.methods.adaptive.experiments import Observations
 from pyrsm.methods.adaptive.sampling_region import SamplingRegion
-from pyrsm.methods.observations import Observations
 from pyrsm.methods.tuning import Tuning
 from pyrsm.subproblems.region import Region
 from pyrsm.subproblems.trust_region import Step, TrustRegion
@@ -83,13 +83,15 @@ class Edge:
         return replace(free, x=found, reduction=subproblem.reduction(x, surfaces, found))
 
 
-def find_edge(runs: Observations, region: Region, sampling: SamplingRegion, centre: Floats) -> Edge | None:
+def find_edge(
+    runs: Observations, region: Region, sampling: SamplingRegion, centre: Floats, tuning: Tuning
+) -> Edge | None:
     """None unless the runs near the centre fail on one side of a boundary: failures at random show no edge."""
     if not len(runs.failed_points):
         return None
-    region, tuning = region.rescaled(sampling.spread), sampling.tuning
+    region = region.rescaled(sampling.spread)
     points, first = np.unique(np.vstack([runs.points, runs.failed_points]), axis=0, return_index=True)
-    offsets, failed = points - centre[runs.problem.inputs], first >= len(runs)  # a point that ever worked is inside
+    offsets, failed = points - centre[region.problem.inputs], first >= len(runs)  # a point that ever worked is inside
     distances, pairs = sampling.distances(offsets), _pairs(region.dimension)
     count = min(tuning.runs_per_edge_term * (1 + region.dimension + len(pairs)), MOST_RUNS)
     near = np.argsort(distances, kind="stable")[: min(count, np.sum(distances <= tuning.farthest_run))]

@@ -12,11 +12,14 @@ from scipy import linalg, special
 from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.regression import LocalFit, Sample
 from pyrsm.methods.tuning import Tuning
+from pyrsm.run.saving import savable
 from pyrsm.surfaces.monomials import Monomials
 
 MOST_NEWTON_STEPS = 25
 
 
+@savable
+@dataclass(frozen=True)
 class Link:
     """The identity."""
 
@@ -25,6 +28,7 @@ class Link:
         return eta, np.ones_like(eta), np.zeros_like(eta)
 
 
+@savable
 @dataclass(frozen=True)
 class Log(Link):
     """`log(mean + offset)`, whose offset lets runs be zero."""
@@ -36,6 +40,8 @@ class Log(Link):
         return value - self.offset, value, value
 
 
+@savable
+@dataclass(frozen=True)
 class Logit(Link):
     """`log(p / (1 - p))`."""
 

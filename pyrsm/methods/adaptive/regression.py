@@ -3,8 +3,7 @@
 A run's error has five parts, whose variances are learned. Three are noise: the same everywhere; growing with the
 distance between the runs of one stream, as under common random numbers; and growing with the distance from the centre,
 as when it is in proportion to the response. Two are lack of fit, which grows slowly and quickly with that distance.
-Each stream also shifts all its runs by one random amount, its block effect. Where the noise grows outward, it is
-taken to grow most in the directions in which the response changes most, and so is the lack of fit.
+Each stream also shifts all its runs by one random amount, its block effect.
 """
 
 from dataclasses import dataclass
@@ -14,12 +13,12 @@ from scipy.linalg import blas, lapack
 
 from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.methods.tuning import Tuning
+from pyrsm.run.saving import savable
 from pyrsm.surfaces.monomials import Monomials
 
 POWERS = np.array([0, 2, 4, 2, 8])  # of the distance, in each part of the variance
 IS_NOISE = np.array([True, True, True, False, False])
 GRADIENT_PARTS = [0, 2, 4]  # a gradient's error has these, and one in proportion to its size
-STEEP_PARTS = [2, 4]  # these follow the steepness of a run's direction
 ROUNDING = 1e-26
 SMALL_TRIANGLE = 70  # rows
 
@@ -36,9 +35,9 @@ class Sample:
     contrasts: Indices  # rows of four runs: two points on one stream, and the same two on another
     gradients: Floats | None = None
     is_spiky: bool = False  # most runs show no noise at all, as with an indicator, which would pass for precision
-    steepness: Floats | float = 1.0  # of each run's direction, as a factor of variance
 
 
+@savable
 @dataclass(frozen=True, eq=False)
 class Hyperparameters:
     """Variances: what one fit hands on to the next."""
@@ -115,7 +114,6 @@ def fit_locally(monomials: Monomials, sample: Sample, hyper: Hyperparameters, tu
     )
     errors, block = np.maximum(hyper.errors, floor), hyper.block
     slopes = None if sample.gradients is None else _Slopes(monomials, sample, parts[GRADIENT_PARTS], hyper)
-    parts[STEEP_PARTS] *= sample.steepness
     # Replicate contrasts show the noise alone, which tells it from the lack of fit.
     evidence = np.hstack([parts, parts[:, sample.contrasts].mean(axis=2) * IS_NOISE[:, None]])
     squared_contrasts = (sample.values[sample.contrasts] @ [0.5, -0.5, -0.5, 0.5]) ** 2

@@ -1,114 +1,123 @@
-"""The ellipsoid that the runs are spread over."""
+"""The ellipsoid that a descent spreads its runs over."""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from pyrsm.arrays import Floats, Mask
 from pyrsm.methods.tuning import Tuning
 from pyrsm.problem.problem import Problem
+from pyrsm.run.saving import savable
 
 
+@savable
+@dataclass(eq=False)
 class SamplingRegion:
-    """A coded point z is the offset `axes @ z`. At distance 1, the mean square of its entries is 1."""
+    """A coded point z is the offset `axes @ z`. At distance 1, the mean square of its entries is 1.
 
-    def __init__(self, problem: Problem, width: float, tuning: Tuning) -> None:
-        self.tuning = tuning
-        self._box, size = (problem.upper - problem.lower)[problem.inputs], problem.magnitude[problem.inputs]
-        usual = np.maximum(
-            self.tuning.share_of_size * size,
-            self.tuning.share_of_box * np.where(self._box < self.tuning.telling_box * size, self._box, 0),
-        )
-        self._problem, self.least = problem, self.tuning.lattice_spread * problem.integer[problem.inputs]
-        self.first = np.maximum(np.minimum(width * usual, self._box / 4), self.least)
-        self._is_rotated = size.size <= self.tuning.most_rotated and not self.least.all()
-        self._limits, self._balanced = self.tuning.widest * usual, np.full(size.size, np.inf)
-        self._axes, self._inverse = np.diag(self.first), np.diag(1 / self.first)
-        self._relevance = np.full(size.size, 1 / size.size)  # of each axis to the objective
+    Attributes:
+        first: Each input's spread at first.
+        least: Its smallest spread, which for an integer reaches the neighbours.
+        limits: Its largest spread so far.
+        relevance: The share of the objective's change that lies along each axis.
+        is_rotated: If not, the axes stay those of the inputs.
+        batch: The most runs that were spread over it at once.
+    """
+
+    axes: Floats
+    first: Floats
+    least: Floats
+    limits: Floats
+    relevance: Floats
+    is_rotated: bool
+    batch: int = 0
+
+    @classmethod
+    def around(cls, problem: Problem, width: float, tuning: Tuning) -> Self:
+        """A share of each input's size or of its box, times this `width`."""
+        box, size = (problem.upper - problem.lower)[problem.inputs], problem.magnitude[problem.inputs]
+        usual = tuning.first_spread * np.maximum(size, np.where(box < tuning.telling_box * size, box, 0))
+        least = np.where(problem.integer[problem.inputs], tuning.lattice_spread, 0.0)
+        first = np.maximum(np.minimum(width * usual, box / 4), least)
+        is_rotated = size.size <= tuning.most_rotated and not least.all()
+        return cls(np.diag(first), first, least, tuning.widest * usual, np.ones(size.size) / size.size, is_rotated)
 
     @property
     def spread(self) -> Floats:
         """Of each input."""
-        return np.linalg.norm(self._axes, axis=1)
+        return np.linalg.norm(self.axes, axis=1)
 
     @property
     def is_on_lattice(self) -> bool:
         """Whether there are continuous inputs, and the integer ones are all as narrow as they can be."""
         is_whole = self.least > 0
-        return bool(
-            is_whole.any() and not is_whole.all() and np.all(self.spread[is_whole] < 1.01 * self.tuning.lattice_spread)
-        )
+        return bool(is_whole.any() and not is_whole.all() and np.all((self.spread < 1.01 * self.least)[is_whole]))
 
     @property
     def shrinkage(self) -> float:
-        return float(np.exp(self._relevance @ np.log(np.linalg.norm(self._axes / self.first[:, None], axis=0))))
+        return float(np.exp(self.relevance @ np.log(np.linalg.norm(self.axes / self.first[:, None], axis=0))))
 
     def distances(self, offsets: Floats) -> Floats:
         """Directions count as much as they matter, so that idle inputs do not hide a move in the others."""
-        coded = offsets @ self._inverse.T if self._is_rotated else offsets * self._inverse.diagonal()
-        return np.sqrt(coded**2 @ self._relevance)
+        coded = offsets @ np.linalg.inv(self.axes).T if self.is_rotated else offsets / self.axes.diagonal()
+        return np.sqrt(coded**2 @ self.relevance)
 
-    def mirrored_simplices(self, size: int, rng: np.random.Generator) -> Floats:
-        """Offsets for two streams. The first gets the centre and the corners of a random simplex, some drawn in.
+    def mirrored_simplices(self, size: int, rng: np.random.Generator, tuning: Tuning) -> Floats:
+        """Offsets for two streams of `size` runs. The first gets the centre and the corners of a random simplex.
 
         The second gets their mirror image, which cancels the curvature; but a few it repeats, to show the noise.
         """
-        inputs = len(self._axes)
-        count = size - 1
+        inputs, count = len(self.axes), size - 1
         # Too few corners to surround the centre are made orthogonal, which spans one direction more.
         draws, is_centred = rng.normal(size=(count, inputs)), count > inputs
         left, _, right = np.linalg.svd(draws - is_centred * draws.mean(axis=0), full_matrices=False)
         corners = left[:, : count - is_centred] @ right[: count - is_centred]
         corners *= np.sqrt(inputs) / np.linalg.norm(corners, axis=1, keepdims=True)
-        inner = np.exp(rng.uniform(np.log(self.tuning.inner_radii[0]), np.log(self.tuning.inner_radii[1]), count))
-        radii = np.where(
-            rng.random(count) < self.tuning.inner_share, inner, rng.uniform(*self.tuning.outer_radii, count)
-        )
-        simplex = np.vstack([np.zeros(inputs), radii[:, None] * corners]) @ self._axes.T
-        repeated = 2 + 2 * min(size // 10, 1 + size // 30)
-        return self._along_lattice(np.vstack([simplex, simplex[:repeated], -simplex[repeated:]]))
+        inner = np.exp(rng.uniform(np.log(0.1), np.log(0.6), count))
+        radii = np.where(rng.random(count) < tuning.inner_share, inner, rng.uniform(*tuning.radii, count))
+        simplex = np.vstack([np.zeros(inputs), radii[:, None] * corners]) @ self.axes.T
+        return self._along_lattice(np.vstack([simplex, simplex[:2], -simplex[2:]]))
 
     def _along_lattice(self, offsets: Floats) -> Floats:
         """Round the integers, and let the other inputs follow, so that a point stays in a valley that slants."""
         whole = self.least > 0
-        if not (whole.any() and self._is_rotated):
+        if not (whole.any() and self.is_rotated):
             return offsets
         changes = np.round(offsets[:, whole]) - offsets[:, whole]
-        return offsets + changes @ np.linalg.pinv(self._axes[whole]).T @ self._axes.T
+        return offsets + changes @ np.linalg.pinv(self.axes[whole]).T @ self.axes.T
 
     def principal_axes(self, hessian: Floats) -> Floats:
         """The same ellipsoid, along axes that this Hessian does not couple."""
-        return self._axes @ np.linalg.eigh(self._axes.T @ hessian @ self._axes)[1] if self._is_rotated else self._axes
+        if not self.is_rotated:
+            return self.axes
+        vectors = np.linalg.eigh(self.axes.T @ hessian @ self.axes)[1]
+        # An eigenvector's sign is up to the library's rounding, and would steer the next design.
+        return self.axes @ (vectors * np.where(np.sin(1 + np.arange(len(vectors))) @ vectors < 0, -1, 1))
 
-    def set_limits(self, centre: Floats, axes: Floats, is_flat: Mask) -> None:
+    def widen_limits(self, travelled: Floats, axes: Floats, is_flat: Mask, tuning: Tuning) -> None:
         """The first spread is a guess. A long way travelled corrects it, and so does a response that shows nothing."""
-        problem, inputs = self._problem, self._problem.inputs
-        room = np.minimum(centre - problem.lower, problem.upper - centre)[inputs]
-        # A constraint needs its level at the centre, which runs that lie far off to one side do not show.
-        kept = self.spread * (self.tuning.fastest_shrink if problem.stochastic else 1)
-        self._balanced = np.where(room > 0, np.maximum(self.tuning.lopsided * room, kept), np.inf)
-        self._limits = np.maximum(self._limits, np.abs(centre - problem.start)[inputs])
-        is_idle = np.linalg.norm(axes[:, is_flat], axis=1) > 0.9 * self._limits
-        most = self.tuning.widest_on_a_plateau * self.first if is_flat.all() else self.tuning.widest * self.first.max()
-        self._limits = np.where(
-            is_idle, np.maximum(self._limits, np.minimum(self.tuning.idle_widening * self._limits, most)), self._limits
-        )
+        limits = np.maximum(self.limits, travelled)
+        is_idle = np.linalg.norm(axes[:, is_flat], axis=1) > 0.9 * limits
+        most = tuning.widest_on_a_plateau * self.first if is_flat.all() else tuning.widest * self.first.max()
+        self.limits = np.where(is_idle, np.maximum(limits, np.minimum(tuning.fastest_growth * limits, most)), limits)
 
-    def reshape(self, axes: Floats, rises: Floats, growth: float, haste: float) -> float:
-        """Even out how much the objective rises along these axes. Return by how much the region has grown."""
-        self._relevance = np.sqrt(rises) / np.sqrt(rises).sum()
-        uneven = np.exp(self.tuning.reshape * (self._relevance @ np.log(rises) - np.log(rises)))
-        stretch = np.clip(uneven, *self.tuning.stretch_limits) ** haste
-        return self._become(axes * (growth * stretch), axes)
+    def reshape(self, axes: Floats, rises: Floats, growth: float, speed: float, most: Floats, tuning: Tuning) -> float:
+        """Even out how much the objective rises along these axes. Return by how much the region has grown.
+
+        Each axis is stretched by `(typical rise / its rise)^(reshape * speed)`, and each input's spread kept to `most`.
+        """
+        self.relevance = np.sqrt(rises) / np.sqrt(rises).sum()
+        uneven = np.exp(tuning.reshape * (self.relevance @ np.log(rises) - np.log(rises)))
+        stretched = axes * (growth * np.clip(uneven, 1 / tuning.most_stretch, tuning.most_stretch) ** speed)
+        spread = np.linalg.norm(stretched, axis=1)
+        allowed = np.maximum(np.min([spread, self.limits, most], axis=0), self.least)
+        self.axes = np.ascontiguousarray(stretched * (allowed / spread)[:, None])
+        return float(1 / np.linalg.norm(self.distances(axes.T)))
 
     def cover(self, spread: Floats) -> None:
         """Take this spread along the inputs' own axes."""
-        self._axes, self._inverse = np.diag(spread), np.diag(1 / spread)
+        self.axes = np.diag(spread)
 
-    def rescale(self, growth: float) -> float:
-        return self._become(growth * self._axes, self._axes)
-
-    def _become(self, axes: Floats, before: Floats) -> float:
-        spread = np.linalg.norm(axes, axis=1)
-        allowed = np.min([spread, self._limits, self._box / 3, self._balanced], axis=0)
-        self._axes = axes * (np.maximum(allowed, self.least) / spread)[:, None]
-        self._inverse = np.linalg.inv(self._axes) if self._is_rotated else np.diag(1 / self._axes.diagonal())
-        return float(1 / np.linalg.norm(self.distances(before.T)))
+    def shrink(self, factor: float) -> None:
+        self.axes = self.axes * np.maximum(factor, self.least / self.spread)[:, None]

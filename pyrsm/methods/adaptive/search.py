@@ -1,61 +1,125 @@
-"""Look over the box, descend, restart while that pays, and let other decisions challenge the answer."""
+"""The default method: global search, trust region, selection. The loop then assesses the answer with fresh runs.
 
-import math
-from functools import partial
+Each phase gets the history and its own part of the state, and changes no other. The state holds no run, so the search
+can be taken up with whatever runs there are: from a journal, another solve or the user.
+"""
 
-from pyrsm.arrays import Floats
-from pyrsm.methods.adaptive.descent import Descent
-from pyrsm.methods.adaptive.global_search import GlobalSearch, global_runs
-from pyrsm.methods.selection.procedures import challenge
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyrsm.methods.adaptive.descent import DescentState
+from pyrsm.methods.adaptive.experiments import Experiments
+from pyrsm.methods.adaptive.exploration import ExplorationState, explore
+from pyrsm.methods.adaptive.local_model import LocalModel
+from pyrsm.methods.adaptive.outliers import Outliers
+from pyrsm.methods.adaptive.rounds import Round, contenders, new_round, new_selection, survivors
+from pyrsm.methods.adaptive.selection import Selection
+from pyrsm.methods.adaptive.space import SearchSpace
+from pyrsm.methods.adaptive.standing import Standing
+from pyrsm.methods.adaptive.trust_region import descend, is_exhausted
 from pyrsm.methods.tuning import Tuning
 from pyrsm.problem.problem import Problem
-from pyrsm.run.protocol import Incumbent, Search, Session
+from pyrsm.run.protocol import Asking, Save, Search, Session
+from pyrsm.run.saving import savable
 
 
-def search(
-    problem: Problem,
-    session: Session,
-    tuning: Tuning,
-    unfinished: Descent | None = None,
-    overview: GlobalSearch | None = None,
-) -> Search:
-    """The last two carry on a search whose budget was raised."""
-    reserve = max(tuning.least_for_challenge, int(tuning.share_for_challenge * session.remaining))
-    reserve -= reserve % session.batch  # a challenge is not worth a batch of its own
-    best, challengers, fruitless = Incumbent(problem.start, math.inf), [problem.start], 0
-    start, descent, tried = problem.start, None, list[Floats]()
-    if overview is None and unfinished is None and global_runs(problem, session.remaining, tuning) >= session.batch:
-        overview = GlobalSearch(problem, session, tuning)
-    if overview is not None:
-        session.resume = partial(search, tuning=tuning, unfinished=unfinished, overview=overview)
-        for_descent = yield from overview.explore(is_reported=unfinished is None)
-        if not for_descent:
+@savable
+@dataclass(eq=False)
+class SearchState:
+    """`budget` is the one that it was planned for. `earlier` is the best descent of a smaller one."""
+
+    budget: int
+    outliers: Outliers
+    exploration: ExplorationState
+    round: Round | None = None
+    earlier: DescentState | None = None
+
+
+def search(problem: Problem, session: Session, tuning: Tuning) -> Search:
+    state, space = session.state, SearchSpace(problem, tuning)
+    if not isinstance(state, SearchState):
+        state = SearchState(session.budget.end, Outliers.none(problem, tuning), ExplorationState(session.budget.spent))
+    experiments = Experiments(problem, session, tuning, state.outliers, Save(state))
+    if session.budget.end > state.budget:
+        _replan(experiments, space, state)
+
+    if state.round is None:
+        if not (starts := (yield from explore(experiments, space, state.exploration))):
             return False
-        start = overview.best.x
-        if unfinished is not None and overview.is_apart(start, unfinished.centre):
-            unfinished = None
-    while fruitless <= tuning.fruitless_restarts and session.remaining - reserve >= tuning.least_batch:
-        if unfinished is not None:
-            descent = unfinished.carry_on(reserve)
-        elif overview is not None and not tried:
-            descent = Descent(problem, session, start, reserve, 1, tuning).take_over(*overview.handed_over())
-        elif overview is not None and (other := overview.elsewhere(tried)) is not None:
-            descent = Descent(problem, session, other, reserve, 1 / 2, tuning)
-        else:
-            descent = Descent(problem, session, best.x, reserve, 2**fruitless * 2 if tried else 1, tuning)
-        latest, first = best, descent.centre
-        while not descent.has_converged and (descent.runs_left >= tuning.least_batch or descent.has_unused_runs):
-            latest = yield from descent.iterate()
-            yield min(latest, best, key=lambda incumbent: incumbent.value)
-        unfinished, is_over = None, descent.has_converged or best.value < latest.value
-        session.resume = None if is_over else partial(search, tuning=tuning, unfinished=descent, overview=overview)
-        challengers, tried = [descent.safest, best.x, *challengers], [*tried, first, descent.centre]
-        fruitless = 1 if latest.value < best.value - descent.resolution else fruitless + 1
-        best = min(latest, best, key=lambda incumbent: incumbent.value)
-    best = overview.best if overview is not None and math.isinf(best.value) else best
-    if descent and descent.observations.wild.are_shape.any():  # a few runs would miss them, and favour where they are
-        challengers = []
-    winner = yield from challenge(problem, session, best, challengers, tuning.upset)
-    local = descent.linearization(winner.x, descent.means_at(winner.x)) if descent and descent.surrogate.fits else None
-    yield Incumbent(winner.x, winner.value, is_iteration=False, local=local)
-    return fruitless > tuning.fruitless_restarts
+        state.round = new_round(experiments, _with_earlier(experiments, space, starts, state.earlier))
+    while True:
+        round_ = state.round
+        if round_.selection is None:
+            yield from descend(experiments, round_)
+        models = [LocalModel(experiments, own.locality) for own in round_.descents]
+        round_.selection = round_.selection or new_selection(experiments, round_, models)
+        ranked = yield from _select(experiments, round_, models)
+        if not round_.selection.later_runs:
+            return _has_converged(experiments, round_, models[0])
+        state.round = new_round(
+            experiments, survivors(experiments, round_, models, ranked), ranked[0].x if ranked else None
+        )
+
+
+def _select(experiments: Experiments, round_: Round, models: list[LocalModel]) -> Asking[list[Standing]]:
+    """Run the round's selection to its end, and report its leaders."""
+    assert round_.selection is not None
+    selection = Selection(experiments.until(round_.end), state := round_.selection, models)
+    yield experiments.checkpoint
+    while (yield from selection.run_round()):
+        if (ranked := selection.ranked()) and not state.has_favourite:
+            yield ranked[0].incumbent()
+        yield experiments.checkpoint
+    ranked, model, best = selection.ranked(is_over=True), models[0], round_.descents[0].best
+    if ranked and not (state.has_favourite and ranked[0].candidate is state.candidates[0]):
+        yield replace(ranked[0].incumbent(), is_iteration=False)
+    elif (surrogate := model.fitted(experiments.observations(model.problem), best.x)) is not None:
+        local = model.linearization(surrogate, best.x, model.means_at(surrogate, best.x))
+        yield replace(best, is_iteration=False, local=local)
+    return ranked
+
+
+def _has_converged(experiments: Experiments, round_: Round, model: LocalModel) -> bool:
+    """Whether the selection was decided with runs to spare, and no descent could have used them."""
+    is_discrete = np.all(model.coarse[model.problem.inputs]) or not model.can_move
+    is_over = is_discrete or is_exhausted([*round_.restarts, *round_.descents])
+    return bool(is_over and experiments.session.remaining)
+
+
+def _replan(experiments: Experiments, space: SearchSpace, state: SearchState) -> None:
+    """The budget was raised. The more it has grown, the further back the search goes."""
+    session, round_, before = experiments.session, state.round, state.budget
+    state.budget = session.budget.end
+    if round_ is None:
+        return
+    selection = round_.selection
+    is_last = selection is not None and not selection.later_runs
+    if (
+        is_last
+        and selection
+        and not selection.has_favourite
+        and selection.runs > experiments.tuning.selection_share * session.remaining
+    ):
+        round_.end = session.budget.end  # a new selection would be shorter, and so need wider margins
+    elif session.budget.end < 2 * before or len(round_.descents) > 1:
+        state.round = new_round(experiments, round_.descents)
+        state.round.restarts = round_.restarts
+    else:
+        is_free = np.array_equal(round_.descents[0].locality.held, space.is_option)
+        state.round, state.earlier = None, round_.descents[0] if is_free else None
+
+
+def _with_earlier(
+    experiments: Experiments, space: SearchSpace, starts: list[np.ndarray], earlier: DescentState | None
+) -> list[DescentState]:
+    """An earlier descent goes on. It stands for any start with its options that is within its first region."""
+    if earlier is None:
+        return contenders(experiments, space, starts)
+    centre, first = earlier.locality.centre, earlier.locality.sampling.first
+
+    def is_apart(x: np.ndarray) -> bool:
+        distance = np.sqrt(np.sum(((x - centre)[space.ordered] / first) ** 2) / max(space.size, 1))
+        return space.combination_of(x) != space.combination_of(centre) or distance > 1
+
+    return [earlier, *contenders(experiments, space, [centre, *filter(is_apart, starts)])[1:]]

@@ -1,20 +1,23 @@
 """Choose the next centre: descend on the fitted polynomial, and try any step that is not small."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pyrsm.arrays import Floats
+from pyrsm.arrays import Floats, Indices
 from pyrsm.methods.adaptive.edge import Edge
-from pyrsm.methods.adaptive.sampling_region import SamplingRegion
+from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.surrogate import Surrogate
-from pyrsm.methods.observations import Observations, observe
 from pyrsm.report import advice
 from pyrsm.run.protocol import Asking, Session
-from pyrsm.subproblems.trust_region import Step, TrustRegion
+from pyrsm.run.saving import savable
+from pyrsm.subproblems.trust_region import Step
 from pyrsm.surfaces.regression import Surface
+
+Running = Callable[[Floats, Indices], Asking[Floats]]  # makes runs, and gives their modelled outputs
 
 
 class Proposal(NamedTuple):
@@ -42,35 +45,43 @@ class Move:
     is_borne_out: bool = False  # True if a long step gained just what they had predicted
 
 
-class Stepper:
-    """Keeps the trust region's radius, and how far the surrogate's variance is to be believed."""
+def credence_in_runs(miss: Floats, variance: Floats, noise: Floats) -> Floats:
+    """The share of a prediction's miss to believe: `variance / (variance + noise)`, as for a normal posterior.
 
-    def __init__(
-        self, subproblem: TrustRegion, sampling: SamplingRegion, runs: Observations, surrogate: Surrogate
-    ) -> None:
-        self.subproblem, self._region, self._problem, self.tuning = (
-            subproblem,
-            subproblem.region,
-            runs.problem,
-            surrogate.tuning,
-        )
-        self._sampling, self._runs, self._surrogate = sampling, runs, surrogate
-        self._reach = self.tuning.first_reach
-        self._inflation = 1.0  # how much larger than its own claim the fit's error variance has proved
-        self.edge: Edge | None = None  # of where runs fail, which no step crosses
+    A miss too large for both shows that the prediction's variance was understated, and raises it.
+    """
+    variance = np.maximum(variance, miss**2 / 2 - noise)
+    return variance / (variance + noise)
+
+
+@savable
+@dataclass(eq=False)
+class Trust:
+    """How far a step may go, and how much larger than its own claim the fit's error variance has proved."""
+
+    reach: float
+    inflation: float = 1.0
+
+
+class Stepper:
+    """One step on a fitted model. No step crosses the `edge` of where runs fail."""
+
+    def __init__(self, model: LocalModel, surrogate: Surrogate, trust: Trust, edge: Edge | None, run: Running) -> None:
+        self.subproblem, self._region, self._problem = model.subproblem, model.region, model.problem
+        self._sampling, self._runs, self._surrogate = model.sampling, surrogate.runs, surrogate
+        self.tuning, self._trust, self.edge, self._run = surrogate.tuning, trust, edge, run
 
     def step(self, centre: Floats, session: Session, runs: int, must_try: bool, is_thorough: bool) -> Asking[Move]:
         shares, streams, short = (
             (self.tuning.part_ways, 2, self.tuning.short_step) if is_thorough else ((0.5,), 1, math.inf)
         )
         surrogate, subproblem, inputs = self._surrogate, self.subproblem, self._problem.inputs
-        subproblem.region = self._region.rescaled(surrogate.unit)
         surfaces = self._surfaces(surrogate.centre)
-        radius = math.sqrt(inputs.size) * self._reach * (0.8 if subproblem.is_large else 0.5)
+        radius = math.sqrt(inputs.size) * self._trust.reach * (0.8 if subproblem.is_large else 0.5)
         if (self._problem.integer & ~self._problem.switches).any():
             radius = max(radius, self.tuning.lattice_radius)
-            self._reach = max(
-                self._reach, float(self._sampling.distances(np.diag(self._problem.integer[inputs])).max())
+            self._trust.reach = max(
+                self._trust.reach, float(self._sampling.distances(np.diag(self._problem.integer[inputs])).max())
             )
         first = subproblem.exact_step(centre, surfaces, radius, update=True)
         weights = subproblem.weights(centre, surfaces)
@@ -112,9 +123,9 @@ class Stepper:
             )
             if self.edge is not None and not self.edge.allows(step.x):
                 radius = float(np.linalg.norm(subproblem.region.offsets(best.x, step.x))) / 3
-            elif found.merit > best.merit and found.distance <= 1.05 * self._reach:
+            elif found.merit > best.merit and found.distance <= 1.05 * self._trust.reach:
                 best, surfaces = found, self._surfaces(step.x[inputs])
-                if found.distance > 0.8 * self._reach or is_foreseen or subproblem.is_large:
+                if found.distance > 0.8 * self._trust.reach or is_foreseen or subproblem.is_large:
                     break
             elif (
                 found.gain > best.gain
@@ -139,8 +150,7 @@ class Stepper:
     def _trial(self, session: Session, tries: list[Proposal], streams: int, affordable: int) -> Asking[Move]:
         """Run the centre and the candidates on common streams, and weigh what is seen against what was predicted.
 
-        The gain is the normal posterior mean, `predicted + miss * v / (v + noise)`, with v the prediction's
-        variance.
+        The gain is the prediction, plus a share of the miss.
         """
         everyone = [self._proposal(self._centre), *tries]
         misses = yield from self._misses(session, everyone, min(streams, affordable))
@@ -154,22 +164,21 @@ class Stepper:
         noise = self._errors.difference_at(distance) / np.maximum(counts, 1)
 
         surprise = miss[0] ** 2 / (variance[0] + noise[0])
-        self._inflation = float(
-            np.clip(self._inflation * np.clip(2 * surprise, 0.5, 4) ** 0.5, 1, self.tuning.most_inflation)
+        self._trust.inflation = float(
+            np.clip(self._trust.inflation * np.clip(2 * surprise, 0.5, 4) ** 0.5, 1, self.tuning.most_inflation)
         )
-        variance = np.maximum(variance, miss**2 / 2 - noise)
-        credence = variance / (variance + noise)  # in the trial
+        credence = credence_in_runs(miss, variance, noise)
         gains = np.where(counts > 0, predicted + credence * miss, -np.inf)
         merits = gains - self.tuning.caution * np.sqrt(credence * noise)
         best, is_sound = int(np.argmax(merits)), bool(gains[0] >= self.tuning.sound_ratio * predicted[0])
         if not counts[0] and self.edge is None and self._runs.loses_runs_by_chance:
             is_sound = True
         if merits[best] <= 0:
-            self._reach = max(distance.min(), self.tuning.least_reach if counts.any() else 0.01)
+            self._trust.reach = max(distance.min(), self.tuning.least_reach if counts.any() else 0.01)
             return self._move(self._centre, 0, is_sound)
-        self._reach = float(
+        self._trust.reach = float(
             np.clip(
-                max(self.tuning.reach_growth * distance[best], self._reach * (best == 0)),
+                max(self.tuning.reach_growth * distance[best], self._trust.reach * (best == 0)),
                 self.tuning.least_reach,
                 self.tuning.most_reach,
             )
@@ -180,14 +189,14 @@ class Stepper:
     def _misses(self, session: Session, everyone: list[Proposal], streams: int) -> Asking[Floats]:
         """By how much each gains more over the first than was predicted, as streams by proposals."""
         points = np.tile([each.x for each in everyone], (streams, 1))
-        outputs = yield from observe(self._runs, session, points, session.fresh_streams(streams).repeat(len(everyone)))
+        outputs = yield from self._run(points, session.fresh_streams(streams).repeat(len(everyone)))
         misses = (outputs.reshape(streams, len(everyone), -1) - [each.means for each in everyone]) @ self._weights
         return misses[:, :1] - misses[:, 1:]
 
     def _proposal(self, x: Floats) -> Proposal:
         (means,), (variances,) = self._surrogate.predict(x[None, self._problem.inputs])
         distance = float(self._sampling.distances((x - self._centre)[self._problem.inputs]))
-        variance = self._inflation * (self._weights**2 @ variances) + self._errors.misfit_at(distance)
+        variance = self._trust.inflation * (self._weights**2 @ variances) + self._errors.misfit_at(distance)
         gain = 0.0 if x is self._centre else self._value - self.subproblem.value(x, means)
         return Proposal(x, means, gain, float(variance), distance, gain - self.tuning.caution * math.sqrt(variance))
 

@@ -1,32 +1,22 @@
 """A local polynomial for each output, fitted to the observations that still bear on the centre."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from pyrsm.arrays import Floats, Mask
+from pyrsm.methods.adaptive.experiments import Observations
 from pyrsm.methods.adaptive.links import Link, Log, Logit, fit_logistic, link_for, widest_swing, working_sample
-from pyrsm.methods.adaptive.regression import (
-    GRADIENT_PARTS,
-    IS_NOISE,
-    POWERS,
-    ErrorModel,
-    Hyperparameters,
-    LocalFit,
-    Sample,
-    first_hyperparameters,
-    fit_locally,
-)
+from pyrsm.methods.adaptive.regression import ErrorModel, LocalFit, Sample, fit_locally
 from pyrsm.methods.adaptive.sampling_region import SamplingRegion
 from pyrsm.methods.adaptive.tails import tail_sample
-from pyrsm.methods.adaptive.terms import choose_terms
-from pyrsm.methods.observations import Observations
+from pyrsm.methods.adaptive.terms import Lessons, next_terms
 from pyrsm.methods.tuning import Tuning
 from pyrsm.problem.problem import Problem
-from pyrsm.surfaces.monomials import Monomials
+from pyrsm.run.saving import savable
 from pyrsm.surfaces.regression import Surface
 
 
@@ -43,69 +33,94 @@ class _Faithful(Surface):
         return self.values(points)
 
 
-class Surrogate:
-    """Points and offsets hold the simulated inputs only. There is one fit for each modelled output."""
+@savable
+@dataclass(frozen=True, eq=False)
+class OutputMemory:
+    """What the fit of one output hands on. For a cvar or a link, `trend` is of the first fit that it is built on."""
 
-    def __init__(self, problem: Problem, tuning: Tuning) -> None:
-        self._problem, self.tuning, size = problem, tuning, problem.inputs.size
+    link: Link
+    fit: Lessons | None
+    trend: Lessons | None
+
+
+@savable
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What one surrogate hands on to the next, in its own `unit`. It holds no run."""
+
+    outputs: list[OutputMemory]
+    unit: Floats
+
+
+class Surrogate:
+    """One fit for each modelled output. Points and offsets hold the simulated inputs only."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        runs: Observations,
+        centre: Floats,
+        sampling: SamplingRegion,
+        tuning: Tuning,
+        memory: Memory | None = None,
+        growth: float = 1.0,
+    ) -> None:
+        """`growth` is the factor by which the sampling region has grown since the fit that left the `memory`."""
+        self.runs, self.tuning, self.centre, self.unit = runs, tuning, centre, sampling.spread
+        self._problem, self._growth = problem, growth
         self._reads = [np.flatnonzero(problem.reads[output, problem.inputs]) for output in problem.modelled_outputs]
         self.fits: list[LocalFit] = []
-        self._links, self._is_constrained = (
-            [Link() for _ in self._reads],
-            problem.is_constrained[problem.modelled_outputs],
-        )
-        self._trends: dict[int, LocalFit] = {}  # for a cvar or a link, the first fit that it is built on
+        self._links: list[Link] = []
         self._widest_swings: dict[int, float] = {}
-        self.centre, self.unit = np.zeros(size), np.ones(size)
+        before = memory or Memory([OutputMemory(Link(), None, None)] * len(self._reads), self.unit)
+        self.memory, stretch = Memory([], self.unit), self.unit / before.unit
+        for column, sample in enumerate(self._samples(sampling)):
+            self._fit(column, sample, before.outputs[column], stretch[self._reads[column]])
 
-    def refit(self, runs: Observations, centre: Floats, sampling: SamplingRegion, growth: float) -> None:
-        """`growth` is the factor by which the region has grown since the last fit."""
-        offsets, unit = runs.points - centre, sampling.spread
-        distances = sampling.distances(offsets)
-        reach, fits = max(self.tuning.farthest_run, np.sort(distances)[: 3 * runs.largest_batch + 3][-1]), []
-        for column, (reads, shift) in enumerate(zip(self._reads, runs.wild.shifts, strict=True)):
-            near = (distances <= reach) & (runs.wild.excess[:, column] == 0)
-            arms = sampling.distances(runs.arms[near])
+    def _samples(self, sampling: SamplingRegion) -> Iterator[Sample]:
+        """For each output, the runs near the centre; or if those are few, the nearest three batches."""
+        runs, unit, offsets = self.runs, self.unit, self.runs.points - self.centre
+        distances, arms = sampling.distances(offsets), sampling.distances(runs.arms)
+        reach = max(self.tuning.farthest_run, np.sort(distances)[: 3 * sampling.batch + 3][-1])
+        is_constrained = self._problem.is_constrained[self._problem.modelled_outputs]
+        for column, reads in enumerate(self._reads):
+            near = (distances <= reach) & (runs.excess[:, column] == 0)
             contrasts = (np.cumsum(near) - 1)[runs.contrasts[near[runs.contrasts].all(axis=1)]]
-            gradients = runs.gradients[near, column][:, reads] * unit[reads] if len(runs.gradients) else None
+            gradients = runs.gradients[near, column][:, reads] * unit[reads] if runs.gradients.size else None
             gradients = gradients if gradients is not None and reads.size and np.isfinite(gradients).any() else None
-            points, values = (offsets[near] / unit)[:, reads], runs.outputs[near, column] + shift
-            is_wild = runs.wild.are_shape[column] and not self._is_constrained[column]  # or else a link sees to it
-            is_spiky = bool(is_wild or np.all((values == 0) | (values == 1)))
-            sample = Sample(points, values, runs.streams[near], arms, distances[near], contrasts, gradients, is_spiky)
-            stretch = (unit / self.unit)[reads]
-            fits.append(self._fitted(column, sample, stretch, growth, (centre - self.centre) / self.unit))
-        self.fits, self.centre, self.unit = fits, centre, unit
+            points, values = (offsets[near] / unit)[:, reads], runs.outputs[near, column] + runs.shifts[column]
+            has_tail = runs.has_steep_tail[column] and not is_constrained[column]  # or else a link sees to it
+            is_spiky = bool(has_tail or np.all((values == 0) | (values == 1)))
+            yield Sample(
+                points, values, runs.streams[near], arms[near], distances[near], contrasts, gradients, is_spiky
+            )
 
-    def _fitted(self, column: int, sample: Sample, stretch: Floats, growth: float, moved: Floats) -> LocalFit:
-        """`moved` is the new centre in the last fit's coordinates."""
-        output, tuning, before = self._problem.modelled_outputs[column], self.tuning, self._links[column]
-        tail, previous, trend = (
-            self._problem.tails.get(output),
-            self.fits[column] if self.fits else None,
-            self._trends.get(column),
-        )
-        is_sparse = bool(self._is_constrained[column])
-        refitted = partial(_refitted, stretch=stretch, growth=growth, tuning=tuning, is_sparse=is_sparse)
-        if self._is_constrained[column] and tail is None and sample.gradients is None:
-            self._links[column] = link_for(sample, before, tuning)
-        if type(link := self._links[column]) is not type(before):
-            previous = trend = None
+    def _fit(self, column: int, sample: Sample, before: OutputMemory, stretch: Floats) -> None:
+        output, tuning = self._problem.modelled_outputs[column], self.tuning
+        tail, is_constrained = self._problem.tails.get(output), bool(self._problem.is_constrained[output])
+        link, trend = before.link, None
+        if is_constrained and tail is None and sample.gradients is None:
+            link = link_for(sample, before.link, tuning)
+        if type(link) is not type(before.link):
+            before = OutputMemory(link, None, None)
+
+        def fitted(own: Sample, lessons: Lessons | None) -> LocalFit:
+            return fit_locally(*next_terms(own, lessons, stretch, self._growth, tuning, is_constrained), tuning)
+
         if isinstance(link, Logit):
-            self._trends[column] = refitted(trend, sample)
+            fit = fit_logistic(sample, trend := fitted(sample, before.trend), tuning)
             self._widest_swings[column] = widest_swing(sample)
-            return fit_logistic(sample, self._trends[column], tuning)
-        if isinstance(link, Log):
-            logs = replace(sample, values=np.log(sample.values + link.offset))
-            self._trends[column] = refitted(trend, logs)
-            return refitted(previous, working_sample(sample, link, self._trends[column], tuning))
-        if previous is not None:
-            coded = np.vstack([0 * stretch, sample.points * stretch]) + moved[self._reads[column]]
-            sample = replace(sample, steepness=_steepness(previous, coded, sample.distances, tuning))
-        if tail is not None:
-            self._trends[column] = refitted(trend, sample)
-            sample = tail_sample(sample, tail, self._trends[column], tuning)
-        return refitted(previous, sample)
+        elif isinstance(link, Log):
+            trend = fitted(replace(sample, values=np.log(sample.values + link.offset)), before.trend)
+            fit = fitted(working_sample(sample, link, trend, tuning), before.fit)
+        elif tail is not None:
+            fit = fitted(tail_sample(sample, tail, trend := fitted(sample, before.trend), tuning), before.fit)
+        else:
+            fit = fitted(sample, before.fit)
+        self.fits.append(fit)
+        self._links.append(link)
+        lessons = None if isinstance(link, Logit) else Lessons.of(fit)
+        self.memory.outputs.append(OutputMemory(link, lessons, None if trend is None else Lessons.of(trend)))
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
         """Each output's mean, and the variance of its change from the centre: both as points by outputs."""
@@ -196,51 +211,3 @@ class Surrogate:
     def is_exact(self) -> bool:
         """Whether the polynomials fit to within rounding."""
         return all(fit.is_exact for fit in self.fits)
-
-
-def _refitted(
-    previous: LocalFit | None, sample: Sample, stretch: Floats, growth: float, tuning: Tuning, is_sparse: bool
-) -> LocalFit:
-    monomials = choose_terms(stretch.size, previous, tuning, is_sparse)
-    if previous is None:
-        return fit_locally(monomials, sample, first_hyperparameters(monomials, sample.values, tuning), tuning)
-    return fit_locally(monomials, sample, _carried_over(previous, monomials, stretch, growth), tuning)
-
-
-def _steepness(fit: LocalFit, points: Floats, distances: Floats, tuning: Tuning) -> Floats | float:
-    """How much the last fit changes from the first point to each other, for its distance: squared, and 1 on average.
-
-    Noise in proportion to the response leaves the runs on a valley's floor far more precise than those on its walls.
-    """
-    noise = fit.hyper.errors[IS_NOISE]
-    outward = noise[1:].sum() / (noise.sum() + fit.hyper.block)
-    if outward < tuning.least_outward or distances.size < tuning.least_for_steepness:
-        return 1.0
-    values = fit.coefficients @ fit.monomials.at(points)
-    steepness = (values[1:] - values[0]) ** 2 / (distances**4 + 0.01)
-    usual = np.mean(np.minimum(steepness, np.quantile(steepness, tuning.steepness_quantile)))
-    return 1 + tuning.most_outward * outward * (steepness / usual - 1) if usual else 1.0
-
-
-def _carried_over(fit: LocalFit, monomials: Monomials, stretch: Floats, growth: float) -> Hyperparameters:
-    """A new term starts with the variance that is typical of its degree."""
-    old, hyper = fit.monomials, fit.hyper
-    variances = hyper.terms
-    if monomials is not old:
-        known = dict(zip(old.terms, variances.tolist(), strict=True))
-        degrees = monomials.degrees[-1] + 1
-        typical = np.bincount(old.degrees, minlength=degrees) / (
-            np.bincount(old.degrees, 1 / variances, degrees) + 1e-300
-        )
-        variances = np.array([known.get(term, typical[len(term)]) for term in monomials.terms])
-    variances = variances * np.append(stretch**2, 1)[monomials.table].prod(axis=1)
-    # A move of the centre changes the slopes by as much as the curvature is large.
-    bends = np.zeros(monomials.factors + 1)
-    np.add.at(bends, monomials.table[monomials.degrees == 2, :2], variances[monomials.degrees == 2, None])
-    variances[monomials.degrees == 1] += bends[:-1]
-    slopes = (
-        None
-        if hyper.gradient_errors is None
-        else hyper.gradient_errors * np.outer(stretch**2, growth ** np.append(POWERS[GRADIENT_PARTS], 2))
-    )
-    return replace(hyper, terms=variances, errors=hyper.errors * growth**POWERS, gradient_errors=slopes)

@@ -1,75 +1,102 @@
-"""Which terms a surface may have. The fit then decides which of them the data supports."""
+"""Which terms a surface may have, and their prior. The fit then decides which of them the data supports."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import combinations, combinations_with_replacement
+from typing import Self
 
 import numpy as np
 
-from pyrsm.methods.adaptive.regression import LocalFit
+from pyrsm.arrays import Floats, Indices, Mask
+from pyrsm.methods.adaptive.regression import (
+    GRADIENT_PARTS,
+    POWERS,
+    Hyperparameters,
+    LocalFit,
+    Sample,
+    first_hyperparameters,
+)
 from pyrsm.methods.tuning import Tuning
+from pyrsm.run.saving import savable
 from pyrsm.surfaces.monomials import Monomials, Term
 
+PLAIN = 8  # a squared coefficient, in its own variances, from which a term is plainly there
 
-def choose_terms(factors: int, previous: LocalFit | None, tuning: Tuning, is_sparse: bool = False) -> Monomials:
-    """All up to degree four or more for few factors. Other high terms go only where lower ones were found.
+
+@savable
+@dataclass(frozen=True, eq=False)
+class Lessons:
+    """What one fit hands on to the next: its terms as in `Monomials.table`, their sizes, and its variances."""
+
+    table: Indices
+    squares: Floats
+    is_plain: Mask
+    hyper: Hyperparameters
+
+    @classmethod
+    def of(cls, fit: LocalFit) -> Self:
+        squares = fit.coefficients**2
+        return cls(fit.monomials.table, squares, squares > PLAIN * np.sum(fit.root**2, axis=0), fit.hyper)
+
+    def terms(self, factors: int) -> list[Term]:
+        return [tuple(factor for factor in row if factor < factors) for row in self.table.tolist()]
+
+
+def next_terms(
+    sample: Sample, lessons: Lessons | None, stretch: Floats, growth: float, tuning: Tuning, is_sparse: bool
+) -> tuple[Monomials, Sample, Hyperparameters]:
+    """The arguments of the next fit. Each factor's unit has grown by `stretch`, and the whole region by `growth`."""
+    monomials = choose_terms(stretch.size, lessons, tuning, is_sparse)
+    if lessons is None:
+        return monomials, sample, first_hyperparameters(monomials, sample.values, tuning)
+    return monomials, sample, _carried_over(lessons, monomials, stretch, growth)
+
+
+def choose_terms(factors: int, lessons: Lessons | None, tuning: Tuning, is_sparse: bool = False) -> Monomials:
+    """All up to degree four or more for few factors. With many, high terms go only where lower ones were found.
 
     One constraint among many seldom depends on all inputs. If it `is_sparse`, they go only where one is plain.
     """
-    degrees = [
-        degree
-        for degree in range(4, tuning.highest_degree + 1)
-        if math.comb(factors + degree, degree) <= tuning.most_in_complete
-    ]
-    if not degrees:
-        offered = _by_heredity(factors, previous, tuning, is_sparse)
-        return Monomials((term for term in offered if len(term) <= tuning.deepest), factors)
-    if previous is not None and degrees[-1] > 4:
-        return previous.monomials
-    complete = [
-        term
-        for degree in range(min(degrees[-1], tuning.deepest) + 1)
-        for term in combinations_with_replacement(range(factors), degree)
-    ]
-    return Monomials([*complete, *(() if previous is None else _descendants(previous, tuning))], factors)
+    degrees = [own for own in range(4, 7) if math.comb(factors + own, own) <= tuning.most_in_complete]
+    if degrees:
+        terms = (term for own in range(degrees[-1] + 1) for term in combinations_with_replacement(range(factors), own))
+    else:
+        terms = (term for term in _by_heredity(factors, lessons, tuning, is_sparse))
+    return Monomials((term for term in terms if len(term) <= tuning.highest_degree), factors)
 
 
-def _by_heredity(factors: int, previous: LocalFit | None, tuning: Tuning, is_sparse: bool) -> Iterator[Term]:
+def _by_heredity(factors: int, lessons: Lessons | None, tuning: Tuning, is_sparse: bool) -> Iterator[Term]:
     effects, pairs, active = np.zeros(factors + 1), [], factors
-    if previous is not None:
-        monomials, sizes = previous.monomials, previous.coefficients**2
-        np.add.at(effects, monomials.table, sizes[:, None])
+    if lessons is not None:
+        np.add.at(effects, lessons.table, lessons.squares[:, None])
         if is_sparse:
-            is_plain = sizes > tuning.plain_term / 2 * np.sum(previous.root**2, axis=0)
-            active = max(np.setdiff1d(monomials.table[is_plain], factors).size, tuning.least_active)
-        products = np.flatnonzero(monomials.is_mixed & (monomials.degrees == 2))
-        pairs = [
-            monomials.terms[at] for at in products[np.argsort(-sizes[products])][: min(active, tuning.most_interacting)]
-        ]
+            active = max(np.setdiff1d(lessons.table[lessons.is_plain], factors).size, tuning.least_active)
+        terms = lessons.terms(factors)
+        pairs = [terms[at] for at in np.argsort(-lessons.squares) if len(terms[at]) == len(set(terms[at])) == 2]
     ranked = np.argsort(-effects[:-1], kind="stable")[:active].tolist()
     yield ()
     yield from ((factor,) * power for factor in range(factors) for power in (1, 2))
-    if previous is not None or factors <= tuning.most_bending:
+    if lessons is not None or factors <= tuning.most_bending:
         yield from ((factor,) * power for factor in ranked[: tuning.most_bending] for power in (3, 4))
-    if previous is not None or factors <= tuning.most_interacting:
+    if lessons is not None or factors <= tuning.most_interacting:
         yield from combinations(sorted(ranked[: tuning.most_interacting]), 2)
-    for i, j in pairs:
+    for i, j in pairs[: min(active, tuning.most_interacting)]:
         yield from ((i, i, j), (i, j, j), (i, i, j, j))
-    if previous is not None:
-        yield from _descendants(previous, tuning)
 
 
-def _descendants(previous: LocalFit, tuning: Tuning) -> set[Term]:
-    """One power more of each high term that is plainly there, which lets a surface follow a narrow, curved valley."""
-    monomials, sizes = previous.monomials, previous.coefficients**2
-    is_plain = (sizes > tuning.plain_term * np.sum(previous.root**2, axis=0)) & (monomials.degrees >= 3)
-    numbers_in_run = 1 if previous.hyper.gradient_errors is None else 1 + monomials.factors
-    most = min(tuning.most_descendants, previous.weight * numbers_in_run / tuning.runs_per_descendant)
-    terms: set[Term] = set()
-    for parent in (monomials.terms[at] for at in np.argsort(-sizes) if is_plain[at]):
-        for child in [sorted((*parent, factor)) for factor in set(parent) if len(parent) < tuning.deepest] or [parent]:
-            # A move of the centre turns a term into all that divide it.
-            terms.update(part for degree in range(3, len(child) + 1) for part in combinations(child, degree))
-        if len(terms) > most:
-            break
-    return terms
+def _carried_over(lessons: Lessons, monomials: Monomials, stretch: Floats, growth: float) -> Hyperparameters:
+    """A new term starts with the harmonic mean of the variances of its degree."""
+    terms, hyper, size = lessons.terms(monomials.factors), lessons.hyper, monomials.degrees[-1] + 1
+    known, degrees = dict(zip(terms, hyper.terms.tolist(), strict=True)), list(map(len, terms))
+    typical = np.bincount(degrees, minlength=size) / (np.bincount(degrees, 1 / hyper.terms, size) + 1e-300)
+    variances = np.array([known.get(term, typical[len(term)]) for term in monomials.terms])
+    variances *= np.append(stretch**2, 1)[monomials.table].prod(axis=1)
+    # A move of the centre changes the slopes by as much as the curvature is large.
+    bends = np.zeros(monomials.factors + 1)
+    np.add.at(bends, monomials.table[monomials.degrees == 2, :2], variances[monomials.degrees == 2, None])
+    variances[monomials.degrees == 1] += bends[:-1]
+    slopes = hyper.gradient_errors
+    if slopes is not None:
+        slopes = slopes * np.outer(stretch**2, growth ** np.append(POWERS[GRADIENT_PARTS], 2))
+    return replace(hyper, terms=variances, errors=hyper.errors * growth**POWERS, gradient_errors=slopes)

@@ -55,8 +55,9 @@ class SlopeEstimator(ABC):
                 return None
             places[failed] = centre
             again = yield from Batch(places[failed], streams.ravel()[failed], gradients).ask()
-            for table, part in zip(tables, again, strict=True):
-                table[failed] = part
+            tables.outputs[failed] = again.outputs
+            if gradients:
+                tables.gradients[failed] = again.gradients
             is_suspect = 2 * np.isnan(tables.outputs[failed, 0]).sum() > failed.sum()
             if is_suspect and not (yield from self.works_at(centre, streams.ravel()[~failed])):
                 return None

@@ -8,24 +8,25 @@ import math
 
 import casadi as ca
 import numpy as np
-from scipy import spatial, stats
+from scipy import stats
 
-from pyrsm.arrays import Floats, Indices, Mask
-from pyrsm.methods.adaptive.choices.combinations import open_choices
-from pyrsm.methods.front.shared import SharedRuns, goals_of, positive
+from pyrsm.arrays import Floats, Indices
+from pyrsm.methods.adaptive.global_search import global_search
+from pyrsm.methods.adaptive.penalized import among_failures
+from pyrsm.methods.adaptive.space import SearchSpace
+from pyrsm.methods.front.shared import goals_of, positive
 from pyrsm.methods.tuning import Tuning
 from pyrsm.problem.problem import Problem
 from pyrsm.problem.symbolic import at_each_row, column
 from pyrsm.run.front_solve import Frontier, most_points
 from pyrsm.run.protocol import Asking, Batch, Search, Session
 from pyrsm.subproblems.feasibility import FEASIBLE, ScaledConstraints
-from pyrsm.subproblems.region import Region
 from pyrsm.surfaces.emulator import Emulator, as_sites, one_at_a_time, spread
 from pyrsm.surfaces.hypervolume import best_subset, rays, reaches, undominated
 
 PLANNED_SITES, MOST_SITES = 180, 300  # a larger budget goes into replicates; earlier runs may add to the sites
-OPENING_SHARE, ROUNDS = 0.3, 6  # of the sites, spread over the box; and the batches that the rest come in
-CELLS = 4  # to a side of the box; earlier runs in one cell stand for one site of the opening
+INITIAL_SHARE, ROUNDS = 0.3, 6  # of the sites, spread over the box; and the batches that the rest come in
+CELLS = 4  # to a side of the box; earlier runs in one cell stand for one site of the initial design
 OPTIMISM = 2.0  # posterior standard deviations
 BEYOND_NADIR = 0.15  # the reference point, in ranges of the front
 TRADE = 0.01  # a gain in one objective below this share of the loss in another is not worth a point
@@ -47,12 +48,11 @@ def least_emulated(problem: Problem) -> int:
 
 
 class EmulatedSearch:
-    """It carries on with its runs if the budget is raised."""
+    """The acquisition of a global search for a front."""
 
     def __init__(self, problem: Problem, session: Session) -> None:
-        self._problem, self._session, self._runs = problem, session, SharedRuns(problem, session.earlier)
-        self._low, self._width = problem.lower[problem.inputs], (problem.upper - problem.lower)[problem.inputs]
-        self._region, self._count = Region(problem, self._width), goals_of(problem).numel_out(0)
+        self._problem, self._session, self._space = problem, session, SearchSpace(problem, Tuning())
+        self._count = goals_of(problem).numel_out(0)
         x, means = problem.symbols()
         exact, sizes = problem.constraints, ScaledConstraints(problem).size
         misses = ca.fmax(exact.lower - exact.body(x), exact.body(x) - exact.upper) / sizes if exact.names else 0
@@ -61,28 +61,20 @@ class EmulatedSearch:
         both = ca.vertcat(x, means[problem.modelled_outputs.tolist()])
         self._quantities = ca.Function("quantities", [both], [column(parts)])
         self._slopes = ca.Function("slopes", [both], [ca.densify(ca.gradient(ca.sum1(column(parts)), both))])
-        self._repeats, self._made = 1, session.batch - 1  # the start's batch was filled
+        self._repeats = max(math.ceil(session.remaining / PLANNED_SITES), 1)
+        self._most, self._batch, self._fits = most_points(self._count, session.budget.end), 2, 0
         self._emulator: Emulator | None = None
         self._leaders, self._sites = problem.start[None], problem.start[None]
         self._ideal, self._range = np.zeros(self._count), np.ones(self._count)
 
-    def search(self, _: Problem, session: Session) -> Search:
-        session.resume, session.spare, size = self.search, self._spare, self._low.size
-        self._repeats = repeats = max(math.ceil(session.remaining / PLANNED_SITES), 1)
-        sites, most = session.remaining // repeats, most_points(self._count, session.remaining + self._made)
-        covered = len(np.unique(np.round(CELLS * self._coded(self._runs.points).clip(0, 1)), axis=0))
-        opening = min(max(2 * size + 2, int(OPENING_SHARE * sites)) - covered, sites)
-        batch, is_fresh = max(math.ceil((sites - max(opening, 0)) / ROUNDS), 2), True
-        if opening > 0:
-            yield from self._run(self._scattered(self._filling(opening)))
-        while True:
-            count = self._filling(batch)
-            if self._fit(afresh=is_fresh or not count):
-                yield self._frontier(most, GENERATIONS if count else FINAL_GENERATIONS)
-            if not count:
-                return False
-            is_fresh = not is_fresh and len(self._sites) < PLANNED_SITES / 2
-            yield from self._run(self._next(count))
+    def search(self) -> Search:
+        session, space = self._session, self._space
+        sites, coded = session.remaining // self._repeats, space.coded(session.history().decisions(self._problem.start))
+        covered = len(np.unique(np.round(CELLS * coded.clip(min=0)), axis=0))
+        initial = max(min(max(2 * self._problem.inputs.size + 2, int(INITIAL_SHARE * sites)) - covered, sites), 0)
+        self._batch = max(math.ceil((sites - initial) / ROUNDS), 2)
+        yield from global_search(space, session, self, self._filling(initial))
+        return False
 
     def _filling(self, sites: int) -> int:
         """About so many, whose runs fill whole batches within the budget."""
@@ -90,58 +82,45 @@ class EmulatedSearch:
         runs = math.ceil(sites * self._repeats / session.batch) * session.batch
         return min(runs, session.remaining) // self._repeats
 
-    def _next(self, count: int) -> Floats:
-        return self._promising(count) if self._emulator else self._scattered(count)
+    def batch_size(self) -> int:
+        return self._filling(self._batch)
 
-    def _spare(self, runs: int) -> tuple[Floats, Indices]:
-        points, streams = self._planned(self._next(math.ceil(runs / self._repeats)))
-        return points[:runs], streams[:runs]
-
-    def _planned(self, points: Floats) -> tuple[Floats, Indices]:
+    def run(self, points: Floats) -> Asking[None]:
         """A few points share each stream, which sharpens their differences without leaving the level to one stream."""
-        points = self._region.allowed(self._problem.start, self._session.rng.permutation(points))
-        groups, repeats = np.arange(len(points)) // (self._low.size + 2), self._repeats
-        streams = self._session.fresh_streams(repeats * (groups[-1] + 1)).reshape(repeats, -1)[:, groups].ravel()
-        return np.tile(points, (repeats, 1)), streams
+        session, repeats = self._session, self._repeats
+        points = self._space.decisions(self._space.coded(session.rng.permutation(points)))
+        groups = np.arange(len(points)) // self._space.runs_per_stream
+        streams = session.fresh_streams(repeats * (groups[-1] + 1)).reshape(repeats, -1)[:, groups].ravel()
+        yield from Batch(np.tile(points, (repeats, 1)), streams, spare=lambda runs, rng: rng.choice(points, runs)).ask()
 
-    def _run(self, points: Floats) -> Asking[None]:
-        points, streams = self._planned(points)
-        self._made += len(points)
-        self._runs.add(points, streams, (yield from Batch(points, streams).ask()).outputs)
-        if (spare := self._session.take_arrived()) is not None:
-            self._runs.add(spare.points, spare.streams, spare.responses.outputs)
-
-    def _fit(self, afresh: bool) -> bool:
-        if (runs := self._runs.finished()) is None or len(runs.points) < self._low.size + 2:
-            return False
-        problem, outputs = self._problem, runs.responses.outputs[:, self._problem.modelled_outputs]
-        is_repeated = len(np.unique(runs.points, axis=0)) <= len(runs.points) / 2
-        most = min(MOST_SITES, len(runs.points) - is_repeated)
-        sites = as_sites(self._coded(runs.points), runs.streams, outputs, most)
+    def refit(self) -> Frontier | None:
+        problem, space, everything = self._problem, self._space, self._session.history()
+        self._tried, self._has_failed = space.coded(everything.decisions(problem.start)), ~everything.has_finished
+        if len(runs := everything.finished) < problem.inputs.size + 2:
+            return None
+        outputs, is_last = runs.outputs[:, problem.modelled_outputs], not self.batch_size()
+        is_repeated = len(np.unique(runs.points, axis=0)) <= len(runs) / 2
+        sites = as_sites(
+            self._tried[~self._has_failed], runs.streams, outputs, min(MOST_SITES, len(runs) - is_repeated)
+        )
         slopes = at_each_row(self._slopes, np.append(problem.start, np.median(outputs, axis=0))[None])
         signs = np.where(slopes[0, problem.start.size :] < 0, -1.0, 1.0)
-        self._emulator = Emulator(sites, signs, None if afresh else self._emulator)
-        self._sites = self._inside(sites.points)
-        return True
-
-    def _coded(self, points: Floats) -> Floats:
-        return (points[..., self._problem.inputs] - self._low) / self._width
+        is_fresh = is_last or (self._fits % 2 == 0 and len(self._sites) < PLANNED_SITES / 2)
+        self._emulator = Emulator(sites, signs, None if is_fresh else self._emulator, unordered=len(space.counts))
+        self._sites, self._fits = self._inside(sites.points), self._fits + 1
+        return self._frontier(self._most, FINAL_GENERATIONS if is_last else GENERATIONS)
 
     def _inside(self, coded: Floats) -> Floats:
-        problem = self._problem
-        points = self._region.folded(problem.start, (coded.clip(0, 1) - self._coded(problem.start)) * self._width, 1)
-        for binaries in open_choices(problem):
-            shares = coded[:, np.searchsorted(problem.inputs, binaries)]
-            points[:, binaries] = np.eye(binaries.size)[shares.argmax(axis=1)]
-        return np.where(problem.integer, np.round(points) + 0.0, points)
+        return self._space.decisions(coded, is_exact=False)
 
-    def _scattered(self, count: int) -> Floats:
-        return self._inside(stats.qmc.LatinHypercube(self._low.size, rng=self._session.rng).random(count))
+    def _near(self, coded: Floats, steps: Floats) -> Floats:
+        """With the ordered inputs moved, and the options kept."""
+        return self._inside(coded + steps * (np.arange(coded.shape[1]) < self._space.size))
 
     def _judged(self, points: Floats, optimism: float) -> tuple[Floats, Floats]:
         """The objectives, and how far each point is from feasible. Without optimism, the limits get a margin."""
         assert self._emulator is not None
-        count, coded, sides = self._count, self._coded(points), self._quantities.numel_out(0) - self._count - 1
+        count, coded, sides = self._count, self._space.coded(points), self._quantities.numel_out(0) - self._count - 1
 
         def quantities(means: Floats) -> Floats:
             return at_each_row(self._quantities, np.hstack([points, means]))
@@ -157,14 +136,9 @@ class EmulatedSearch:
         else:
             values = quantities(self._emulator.means(coded))
         misses = values[:, count + 1 :].clip(min=0).sum(axis=1)
-        is_barred = ~np.isfinite(values).all(axis=1) | (values[:, count] > 0) | self._would_fail(coded)
+        is_barred = ~np.isfinite(values).all(axis=1) | (values[:, count] > 0)
+        is_barred |= ~among_failures(self._tried, ~self._has_failed, coded, 2)  # one of the two nearest runs failed
         return np.nan_to_num(values[:, :count]), np.where(is_barred, np.inf, misses)
-
-    def _would_fail(self, coded: Floats) -> Mask:
-        """Whether one of the two nearest runs failed."""
-        if not (has_failed := np.isnan(self._runs.outputs.sum(axis=1))).any():
-            return np.zeros(len(coded), bool)
-        return has_failed[spatial.KDTree(self._coded(self._runs.points)).query(coded, 2)[1]].any(axis=1)
 
     def _room(self, values: Floats) -> Floats:
         """To the reference point, with each objective tilted by the others, so that a flat end is not followed."""
@@ -179,8 +153,10 @@ class EmulatedSearch:
 
     def _evolved(self, optimism: float, generations: int) -> tuple[Floats, Floats, Floats]:
         """The best point on each ray and for each objective, with what `_judged` says of them."""
-        rng, size, along = self._session.rng, self._low.size, rays(self._count, RAYS * (self._count - 1))
-        points = np.vstack([self._problem.start, self._leaders, self._sites, self._inside(rng.random((200, size)))])
+        rng, along = self._session.rng, rays(self._count, RAYS * (self._count - 1))
+        points = np.vstack(
+            [self._problem.start, self._leaders, self._sites, self._inside(self._space.latin_hypercube(200, rng))]
+        )
         values, misses = self._judged(points, optimism)
         for generation in range(generations + 1):
             eligible = np.flatnonzero(misses == misses.min())
@@ -190,11 +166,11 @@ class EmulatedSearch:
             best = eligible[np.argmax(np.hstack([reaches(room, along), room]), axis=0)]
             points, values, misses = points[best], values[best], misses[best]
             if generation < generations:
-                parents = np.repeat(self._coded(points), OFFSPRING, axis=0)
+                parents = np.repeat(self._space.coded(points), OFFSPRING, axis=0)
                 steps = 10 ** rng.uniform(-2.7, -0.5, (len(parents), 1)) * rng.normal(size=parents.shape)
                 steps *= rng.random(parents.shape) < rng.uniform(0.3, 1.3, (len(parents), 1))
                 steps += (rng.permutation(parents) - parents) * rng.normal(0, 0.1, (len(parents), 1)) * (generation % 2)
-                new = self._inside(parents + steps)
+                new = self._near(parents, steps)
                 judged = self._judged(new, optimism)
                 points, values = np.vstack([points, new]), np.vstack([values, judged[0]])
                 misses = np.append(misses, judged[1])
@@ -210,9 +186,9 @@ class EmulatedSearch:
         unmet = limits.names if limits is not None and misses.min() > 0 else ()
         return Frontier.of(self._leaders[chosen], values[chosen], [unmet] * chosen.size, [True] * chosen.size)
 
-    def _promising(self, count: int) -> Floats:
+    def promising(self, count: int) -> Floats:
         points, values, _ = self._evolved(OPTIMISM, GENERATIONS)
         chosen = self._session.rng.permutation(self._subset(values, count))[:count]
         # Where the front has fewer points than the batch, the other runs go around them.
-        around = self._coded(points[self._session.rng.choice(chosen, count - chosen.size)])
-        return np.vstack([points[chosen], self._inside(around + self._session.rng.normal(0, 0.1, around.shape))])
+        around = self._space.coded(points[self._session.rng.choice(chosen, count - chosen.size)])
+        return np.vstack([points[chosen], self._near(around, self._session.rng.normal(0, 0.1, around.shape))])

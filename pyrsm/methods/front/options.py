@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from pyrsm.arrays import Floats, Indices
+import numpy as np
+
+from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.options import Adaptive
 from pyrsm.methods.base import SimulationMethod
 from pyrsm.methods.front.emulated import EmulatedSearch, least_emulated, suits_emulation
@@ -15,8 +17,7 @@ from pyrsm.run.protocol import Search, Session
 class FrontSearch(SimulationMethod):
     """`single` is the method for one objective at a time. With none, a Gaussian process is used where it suits."""
 
-    name, takes_earlier_runs = "The search for a front", True
-    chooses_scales = plans_by_budget = True
+    name, is_adaptive = "The search for a front", True
     single: SimulationMethod | None = None
 
     def check(self, problem: Problem) -> None:
@@ -26,8 +27,8 @@ class FrontSearch(SimulationMethod):
         """Searches for one point each have too few runs to fill large batches."""
         return self._emulates(problem)
 
-    def opening_runs(self, problem: Problem, session: Session, runs: int) -> tuple[Floats, Indices]:
-        return Adaptive().opening_runs(problem, session, runs)
+    def initial_design(self, problem: Problem, runs: int, rng: np.random.Generator) -> Floats:
+        return Adaptive().initial_design(problem, runs, rng)
 
     def _emulates(self, problem: Problem) -> bool:
         return self.single is None and suits_emulation(problem)
@@ -39,5 +40,5 @@ class FrontSearch(SimulationMethod):
 
     def search(self, problem: Problem, session: Session) -> Search:
         if self._emulates(problem):
-            return EmulatedSearch(problem, session).search(problem, session)
-        return ScalarizedSearch(problem, session, self.single or Adaptive()).search(problem, session)
+            return EmulatedSearch(problem, session).search()
+        return ScalarizedSearch(problem, session, self.single or Adaptive()).search()

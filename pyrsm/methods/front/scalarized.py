@@ -14,10 +14,10 @@ import numpy as np
 
 from pyrsm.arrays import Floats
 from pyrsm.methods.base import SimulationMethod
-from pyrsm.methods.front.shared import SharedRuns, goals_of, positive
+from pyrsm.methods.front.shared import goals_of, positive
 from pyrsm.problem.problem import Problem
 from pyrsm.run.front_solve import Frontier, most_points
-from pyrsm.run.protocol import Asking, Batch, Incumbent, Search, Session
+from pyrsm.run.protocol import Asking, Batch, Incumbent, Save, Search, Session
 from pyrsm.subproblems.algebraic import best_algebraic
 from pyrsm.subproblems.region import Region
 from pyrsm.surfaces.hypervolume import undominated
@@ -47,23 +47,24 @@ def _pilot_runs(problem: Problem) -> int:
 
 
 class ScalarizedSearch:
-    """It carries on with its runs and its points if the budget is raised."""
+    """Each of its searches reads the whole history."""
 
     def __init__(self, problem: Problem, session: Session, single: SimulationMethod) -> None:
         self._problem, self._session, self._single = problem, session, single
-        self._runs, self._goals = SharedRuns(problem, session.earlier), goals_of(problem)
+        self._goals = goals_of(problem)
         self._count, self._points = self._goals.numel_out(0), list[Point]()
         self._range, self._check_streams = np.ones(self._count), np.zeros(0, np.intp)
         is_linear = problem.algebraic.size and problem.is_linear_beside_inputs
         self._is_linear = bool(is_linear or problem.solvers.is_linear_only)
 
-    def search(self, _: Problem, session: Session) -> Search:
+    def search(self) -> Search:
+        session = self._session
         problem, count, most = self._problem, self._count, most_points(self._count, session.remaining)
-        first = self._points[0] if self._points else (yield from self._pilot())
+        first = yield from self._pilot()
         wanted = RUNS_PER_INPUT * problem.inputs.size + RUNS_PER_TAIL * bool(problem.tails)
         wanted += self._single.least_runs(problem) + LEAST_CHECKS + RUNS_PER_LIMIT * bool(problem.stochastic)
         inner = int(np.clip(session.remaining // wanted - END_WEIGHT * count, 1, max(most - count, 1)))
-        shares, self._points = [END_WEIGHT] * count + [1] * inner, []
+        shares = [END_WEIGHT] * count + [1] * inner
         checks = max(int(CHECK_SHARE * session.remaining / sum(shares)), LEAST_CHECKS)
         self._check_streams, aims = session.fresh_streams(checks), list[Floats]()
         for at, share in enumerate(shares):
@@ -78,7 +79,6 @@ class ScalarizedSearch:
             self._points.append((yield from self._checked(found)))
             if len(self._points) >= count:
                 self._range = positive(np.ptp([own.values for own in self._points[:count]], axis=0), self._range)
-            session.resume = self.search
             yield self._frontier()
         return False
 
@@ -91,7 +91,7 @@ class ScalarizedSearch:
             design = session.rng.normal(size=(len(points), region.dimension))
             points = region.lay_out(design / np.linalg.norm(design, axis=1, keepdims=True), problem.start, 0.5)
         streams = np.repeat(session.fresh_streams(1), len(points))
-        self._runs.add(points, streams, outputs := (yield from Batch(points, streams).ask()).outputs)
+        outputs = (yield from Batch(points, streams).ask()).outputs
         if not (is_finished := np.isfinite(outputs).all(axis=1)).any():
             return (yield from self._checked(Incumbent(problem.start, np.nan)))
         values = np.array([self._values(*run) for run in zip(points[is_finished], outputs[is_finished], strict=True)])
@@ -129,32 +129,25 @@ class ScalarizedSearch:
         if np.isfinite(start.means).all():
             problem = problem.started_at(best_algebraic(problem, problem.start, start.means))
         best, reply = Incumbent(problem.start, np.nan), None
-        kept, earlier = session.remaining - max(runs, 0), session.earlier
-        session.remaining -= kept
-        session.earlier = None if problem.has_gradients else self._runs.finished()
-        try:
-            with contextlib.closing(self._single.begin(problem, session)) as search:
-                while True:
-                    try:
-                        request = search.send(reply)
-                    except StopIteration:
-                        return best
-                    if isinstance(request, Incumbent):
-                        best, reply = request, None
-                    elif len(request) > session.remaining:
-                        return best
-                    else:
-                        assert isinstance(request, Batch)
-                        reply = yield from request.ask()
-                        self._runs.add(request.points, request.streams, reply.outputs)
-        finally:
-            session.remaining, session.earlier = session.remaining + kept, earlier
+        own = replace(session.until(session.budget.spent + max(runs, 0)), state=None)
+        with contextlib.closing(self._single.begin(problem, own)) as search:
+            while True:
+                try:
+                    request = search.send(reply)
+                except StopIteration:
+                    return best
+                if isinstance(request, Incumbent | Save):  # the front as a whole is taken up from the history
+                    best, reply = request if isinstance(request, Incumbent) else best, None
+                elif len(request) > own.remaining:
+                    return best
+                else:
+                    reply = yield from request.ask()
 
     def _checked(self, found: Incumbent) -> Asking[Point]:
         """All answers are run on the same streams, so that their differences show."""
         streams = self._check_streams if self._check_streams.size else self._session.fresh_streams(LEAST_CHECKS)
         points = np.tile(found.x, (streams.size, 1))
-        self._runs.add(points, streams, outputs := (yield from Batch(points, streams).ask()).outputs)
+        outputs = (yield from Batch(points, streams).ask()).outputs
         finished = outputs[np.isfinite(outputs).all(axis=1)]
         means = self._problem.scores(finished).mean(axis=0) if len(finished) else outputs[0]
         return Point(found, means, self._values(found.x, means))

@@ -8,8 +8,7 @@ from pyrsm.methods.rsm.layout import Layout
 from pyrsm.methods.rsm.phases import Phases
 from pyrsm.methods.rsm.restart import random_point
 from pyrsm.methods.rsm.stopping import LIMITS, StoppingRules
-from pyrsm.methods.selection.procedures import lowest_mean
-from pyrsm.methods.selection.samples import Samples
+from pyrsm.methods.selection.samples import Samples, lowest_mean
 from pyrsm.report import advice
 from pyrsm.run.protocol import Asking, Incumbent, Search, Session
 from pyrsm.subproblems.region import Region
@@ -27,16 +26,15 @@ def repeated_search(options: "RSM", region: Region, session: Session) -> Search:
     finalists = min(options.finalists, options.repeats)
     spare = session.remaining - Layout(options, region.dimension).cost(order=1, precision=1)
     reserve = min(finalists * options.finalist_replications, spare // 4) if finalists > 1 else 0
-    session.remaining -= reserve
+    searching = session.until(session.budget.end - reserve)
     for _ in range(options.repeats):
-        search = SingleSearch(options, subproblem, session, answers[0] if answers else None)
+        search = SingleSearch(options, subproblem, searching, answers[0] if answers else None)
         reason = yield from search.run()
         if search.answer is not None:
             answers = sorted([*answers, search.answer], key=lambda answer: answer.value)
             stuck += [search.answer.x] * search.is_stuck
         if reason is None:
             break
-    session.remaining += reserve
     # The lowest of many small samples is mostly the luckiest, so the best answers get fresh runs.
     best = [answer.x for answer in answers[:finalists]]
     least = 1 if options.repeats > 1 else options.centre_replications  # fewer runs would choose worse than the search

@@ -1,14 +1,13 @@
 """By how much one decision beats another, and how sure that is."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import special, stats
 
 from pyrsm.arrays import Floats
-from pyrsm.methods.tuning import Tuning
 from pyrsm.surfaces.means import Mean
 
 
@@ -57,8 +56,9 @@ def welch_difference(high: Floats, low: Floats) -> Difference | None:
 class PairedDifferences:
     """Among decisions that have run the same streams in the same order, though not equally many."""
 
-    def __init__(self, tuning: Tuning) -> None:
-        self.tuning = tuning
+    def __init__(self, unseen_runs: float) -> None:
+        """So many further runs are taken to show a cost's full noise in a difference."""
+        self._unseen_runs = unseen_runs
         self._costs: dict[Hashable, Floats] = {}
         self._variances: dict[Hashable, float] = {}
         self._direct: dict[tuple[Hashable, Hashable], Difference] = {}
@@ -68,7 +68,10 @@ class PairedDifferences:
         """Its cost in each run so far. A failed run is NaN, and at least one has not failed."""
         self._costs[decision], self._variances[decision] = costs, _variance(costs[np.isfinite(costs)])
         self._direct = {pair: found for pair, found in self._direct.items() if decision not in pair}
-        self._anchors = sorted(self._costs, key=lambda own: -self._costs[own].size)[: self.tuning.most_anchors]
+
+    def relay_by(self, anchors: Sequence[Hashable]) -> None:
+        """Decisions with many runs, by way of which two others may be compared."""
+        self._anchors = list(anchors)
 
     def between(self, decision: Hashable, other: Hashable) -> Difference:
         """By how much the decision is better, directly or by way of a third with more runs, whichever is more precise.
@@ -98,8 +101,8 @@ class PairedDifferences:
             return Difference(float(np.nanmean(theirs) - np.nanmean(own)), math.inf, 0)
         # A few common streams may all miss the event that tells two decisions apart.
         runs = seen.freedom + 1
-        unseen = self.tuning.unseen_runs * max(self._variances[decision], self._variances[other]) / runs
-        if not seen.stderr and np.all(own[: theirs.size] == own[0]):
+        unseen = self._unseen_runs * max(self._variances[decision], self._variances[other]) / runs
+        if self._unseen_runs and not seen.stderr and np.all(own[: theirs.size] == own[0]):
             unseen = max(self._variances.values())
         return replace(seen, stderr=math.sqrt(seen.stderr**2 + unseen / runs))
 

@@ -41,7 +41,7 @@ class Samples:
             self._streams = np.concatenate([self._streams, fresh])
         owners = np.repeat(list(missing), [len(each) for each in missing.values()])
         streams = self._streams[positions] if self._shared else self._session.fresh_streams(positions.size)
-        outputs, _ = yield from Batch(np.array(self.points)[owners], streams).ask()
+        outputs = (yield from Batch(np.array(self.points)[owners], streams).ask()).outputs
         for each in missing:
             self._outputs[each] = np.vstack([self._outputs[each], outputs[owners == each]])
 
@@ -85,3 +85,10 @@ class Samples:
         """A one-sided t test. Without noise, any difference passes it."""
         found = self._difference(self.values(other), self.values(entry))
         return found is not None and found.exceeds(0, significance)
+
+
+def lowest_mean(samples: Samples, others: list[Floats], size: int) -> Asking[Incumbent]:
+    """Give the first decision and the others equal samples, and take the best."""
+    for x in others:
+        yield from samples.measure(x, size)
+    return samples.incumbent(min(range(len(samples.points)), key=samples.mean))

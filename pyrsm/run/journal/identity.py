@@ -9,6 +9,8 @@ from pyrsm.problem.problem import Problem
 from pyrsm.report.export import plain
 from pyrsm.run.simulator import Simulator
 
+LATER_PARTS = {"steps", "second stage's integers", "scenarios' probabilities"}  # the earliest journals lack these
+
 
 def identity(problem: Problem, simulator: Simulator) -> dict[str, Any]:
     """Each key names a part of the problem. Algebra is told by its values at two points near the start."""
@@ -24,6 +26,7 @@ def identity(problem: Problem, simulator: Simulator) -> dict[str, Any]:
         ],
         "simulations": [[box.input_count, box.outputs, bool(box.jac)] for box in simulator.boxes.simulations],
         "simulations' inputs": [checksum(simulator.inputs_at(x)) for x in points],
+        "steps": [[at, own.origin, own.step, own.table] for at, own in sorted(problem.steps.items())],
         "cvar": [[output, tail.level, tail.sign] for output, tail in problem.tails.items()],
     }
     if limits is not None:

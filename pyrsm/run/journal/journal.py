@@ -1,9 +1,10 @@
-"""A solve resumes by running again from its start, with each run that is on record answered from here."""
+"""The runs, solves and checkpoints on record for one problem and seed."""
 
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +17,7 @@ from pyrsm.report import advice, text
 from pyrsm.run.jobs import Job, Reply
 from pyrsm.run.journal import records
 from pyrsm.run.journal.file import LinesFile
-from pyrsm.run.journal.identity import agree, identity
+from pyrsm.run.journal.identity import LATER_PARTS, agree, identity
 from pyrsm.run.journal.lines import JournalError
 from pyrsm.run.settings import Settings
 from pyrsm.run.simulator import Simulator
@@ -26,26 +27,41 @@ T = TypeVar("T")
 
 
 class Plan(NamedTuple):
-    """How a method goes through a journal."""
+    """The method and the budget of a solve."""
 
     method: str
-    budgets: list[int]  # rising; a search is replayed under each, and then carries on
-    earlier: int = 0  # the first so many runs are observations from the outset
+    budgets: list[int]  # rising; a two-stage solve is replayed under each, and then carries on
     staged: tuple[int, ...] = ()  # those of the budgets that the method gets in stages
+
+    def is_like(self, other: "Plan") -> bool:
+        return (self.method, self.budgets[-1], bool(self.staged)) == (
+            other.method,
+            other.budgets[-1],
+            bool(other.staged),
+        )
+
+
+class StoredCheckpoint(NamedTuple):
+    """A checkpoint and the method's state, both still as text."""
+
+    plan: Plan
+    runs: int  # so many come before it
+    text: Any
+    state: Any
 
 
 class Journal:
-    """The runs and solves on record for one problem and seed."""
+    """`runs` and `checkpoints` are those that the file had when it was opened."""
 
     def __init__(self, path: Path) -> None:
         """Nothing is written before `begin`."""
-        self._file, self.reused, self.unasked, self._held = LinesFile(path), 0, 0, 0
+        self._file, self._held, self._run_count = LinesFile(path), 0, 0
         self._header: dict[str, Any] = {}
         self._plans: list[Plan] = []
         self._answers: list[list[float]] = []
-        # A simulator without `rng` gives different replies to equal jobs, so each is used once.
-        self._waiting: defaultdict[records.RunKey, deque[Reply]] = defaultdict(deque)
-        self._runs: list[tuple[records.RunKey, Reply]] = []
+        self._runs_answered = 0  # so many runs came before the last answer
+        self.runs: list[records.RecordedRun] = []
+        self.checkpoints: list[StoredCheckpoint] = []
         self._run_lines: list[int] = []
         self._solves: defaultdict[str, deque[tuple[int, dict[str, Any]]]] = defaultdict(deque)
         self._functions: list[str] = []
@@ -67,12 +83,17 @@ class Journal:
             match record["kind"]:
                 case "plan":
                     self._plans.append(_read_plan(record))
+                    if "checkpoint" in record:
+                        texts = record["checkpoint"], record.get("state")
+                        self.checkpoints.append(StoredCheckpoint(self._plans[-1], len(self.runs), *texts))
                 case "answer":
                     self._answers.append(records.numbers(record["x"]))
+                    self._runs_answered = len(self.runs)
                 case "run":
-                    self._runs.append(records.read_run(record))
+                    self.runs.append(records.read_run(record, len(self.runs)))
                     self._run_lines.append(line)
                     self._held += 1
+                    self._run_count += 1
                 case "solves":
                     record["count"] = records.integer(record["count"], 0)
                     self._solves[record["key"]].append((line, record))
@@ -103,7 +124,7 @@ class Journal:
                 )
             raise self._refusal("is of a different problem, with other variables")
         now = identity(replace(problem, start=start), simulator)
-        different = [part for part in recorded | now if not agree(recorded.get(part), now.get(part))]
+        different = [part for part in recorded | now if _differs(part, recorded, now)]
         if not any(
             agree(x, problem.start[problem.shown].tolist()) for x in [start[problem.shown].tolist(), *self._answers]
         ):
@@ -115,9 +136,10 @@ class Journal:
         return start
 
     def begin(self, problem: Problem, simulator: Simulator, seed: int) -> None:
-        for line, run in zip(self._run_lines, self._runs, strict=True):
-            if not records.fits(*run, simulator.boxes.all):
+        for line, run in zip(self._run_lines, self.runs, strict=True):
+            if not records.fits(run, simulator.boxes.all):
                 raise self._file.lines.damaged(line)
+        self._read = problem.read
         functions = [box.function for box in simulator.boxes.simulations]
         self._functions = [getattr(function, "__name__", type(function).__name__) for function in functions]
         if not self._header:
@@ -125,53 +147,42 @@ class Journal:
             self._header |= {"functions": self._functions, "problem": identity(problem, simulator)}
             self._file.append({"kind": "journal", **self._header})
 
-    def plan(self, method: str, budget: int, is_staged: bool, afresh: bool = False) -> Plan:
-        """The latest under which this method has run within this budget, extended to it.
+    @property
+    def latest_plan(self) -> Plan | None:
+        return self._plans[-1] if self._plans else None
 
-        A plan that begins `afresh` takes all the runs on record as earlier ones, and so replays nothing.
-        """
+    @property
+    def last_answer(self) -> Floats:
+        return np.array(self._answers[-1])
+
+    @property
+    def last_estimate(self) -> list[records.RecordedRun]:
+        """The final runs that the journal ends with, if an answer follows them. The first are at that answer."""
+        runs = self.runs if self._runs_answered == len(self.runs) else []
+        return sorted(takewhile(lambda run: run.purpose is Purpose.FINAL, reversed(runs)), key=lambda run: run.stream)
+
+    def rising_budgets(self, method: str, budget: int) -> list[int]:
+        """The latest under which this method has run within this budget, extended to it."""
         plans = [plan for plan in reversed(self._plans) if plan.method == method and plan.budgets[-1] <= budget]
-        plan = max(plans, key=lambda own: own.budgets[-1], default=Plan(method, []))
-        plan = Plan(method, [], len(self._runs)) if afresh else plan
-        if budget not in plan.budgets:
-            plan = plan._replace(budgets=[*plan.budgets, budget], staged=plan.staged + (budget,) * is_staged)
-            self._plans.append(plan)
-            self._file.append({"kind": "plan", **plan._asdict()})
-        self.reused, self._waiting = 0, defaultdict(deque)
-        for number, (key, reply) in enumerate(self._runs):
-            if number >= plan.earlier or key[0] == "start":
-                self._waiting[key].append(reply)
-        self.unasked = sum(key[0] == "search" for key, _ in self._runs[plan.earlier :])
-        return plan
+        budgets = max((plan.budgets for plan in plans), key=max, default=[])
+        if budget not in budgets:
+            self.record_plan(Plan(method, budgets := [*budgets, budget]))
+        return budgets
 
-    def earlier_runs(self, plan: Plan) -> list[tuple[records.RunKey, Reply]]:
-        return [run for run in self._runs[: plan.earlier] if run[0][0] != "start"]
+    def record_plan(self, plan: Plan, checkpoint: str | None = None, state: str | None = None) -> None:
+        record = {"kind": "plan", **plan._asdict(), "earlier": self._run_count}
+        texts = {"checkpoint": checkpoint, "state": state}
+        self._file.append(record | {key: own for key, own in texts.items() if own is not None})
 
-    def recall(self, job: Job) -> Reply | None:
-        if not (self._waiting and (replies := self._waiting.get(records.key_of(job)))):
-            return None
-        self.reused, self.unasked = self.reused + 1, self.unasked - (job.stream.purpose is Purpose.SEARCH)
-        return replies.popleft()
-
-    def keep_added(self, job: Job, reply: Reply) -> bool:
-        """Record it, unless an earlier call did. Return False if it is among the plan's earlier runs already."""
-        if self.recall(job) is not None:
-            return True
-        if is_new := records.key_of(job) not in (key for key, _ in self._runs):
-            self.record(job, reply)
-        return is_new
-
-    def record(self, job: Job, reply: Reply) -> None:
-        self._file.append(records.run_record(job, reply))
-        if self.unasked:  # the solve may yet begin afresh
-            self._runs.append((records.key_of(job), reply))
+    def record(self, job: Job, reply: Reply, x: Floats) -> None:
+        self._file.append(records.run_record(job, reply, x[self._read]))
+        self._run_count += 1
 
     def recall_solves(self, key: str, read: Callable[[dict[str, Any]], T]) -> tuple[int, T] | None:
         """How many solves are on record under this key, and what `read` makes of them."""
         if not self._solves.get(key):
             return None
         line, record = self._solves[key].popleft()
-        self.reused += record["count"]
         try:
             return record["count"], read(record)
         except records.MALFORMED:
@@ -184,12 +195,17 @@ class Journal:
         if x.tolist() not in self._answers:
             self._file.append({"kind": "answer", "x": x.tolist()})
 
-    def remarks(self) -> list[advice.Remark]:
-        reuse = advice.Remark(f"{self.reused:,} of the journal's {text.count(self._held, 'run')} were reused.")
+    def remarks(self, reused: int) -> list[advice.Remark]:
+        reuse = advice.Remark(f"{reused:,} of the journal's {text.count(self._held, 'run')} were reused.")
         remarks = [reuse] if self._held else []
-        if self.reused and self._header["functions"] != self._functions:
+        if reused and self._header["functions"] != self._functions:
             remarks.append(advice.OTHER_FUNCTIONS.about(listing(self._header["functions"]), listing(self._functions)))
         return remarks + self._file.lines.remarks()
+
+
+def _differs(part: str, recorded: dict[str, Any], now: dict[str, Any]) -> bool:
+    """A journal cannot differ in a part that the release which began it did not write."""
+    return not agree(recorded.get(part), now.get(part)) and (part in recorded or part not in LATER_PARTS)
 
 
 def _read_plan(record: dict[str, Any]) -> Plan:
@@ -199,4 +215,4 @@ def _read_plan(record: dict[str, Any]) -> Plan:
     )
     if not budgets or budgets != sorted(set(budgets)):
         raise ValueError("The budgets do not rise.")
-    return Plan(record["method"], budgets, records.integer(record.get("earlier", 0), 0), tuple(staged))
+    return Plan(record["method"], budgets, tuple(staged))

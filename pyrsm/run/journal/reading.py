@@ -11,8 +11,8 @@ from pyrsm.report.advice import Remark
 from pyrsm.run.journal import records
 from pyrsm.run.journal.lines import HEAD_BYTES, JournalError, Lines, looks_like_journal
 from pyrsm.run.simulator import Simulator
-from pyrsm.run.streams import Purpose, Stream
-from pyrsm.run.table import Runs
+from pyrsm.run.streams import Stream
+from pyrsm.run.table import Table
 
 
 def is_journal(path: Path) -> bool:
@@ -25,10 +25,10 @@ def is_journal(path: Path) -> bool:
         return False  # the reader of tables says what is wrong
 
 
-def runs_in_journal(path: Path, problem: Problem, simulator: Simulator) -> Runs:
+def runs_in_journal(path: Path, problem: Problem, simulator: Simulator) -> Table:
     """The file is neither locked nor changed. What is doubtful in it joins the simulator's remarks."""
     boxes, lines = simulator.boxes.simulations, Lines(path)
-    inputs, outputs, streams = [], [], []
+    inputs, outputs, streams = [], [], list[str]()
     with path.open("rb") as file:
         found = lines.read(file)
         header = records.read_header(next(found, (1, {}))[1], lines)
@@ -37,20 +37,20 @@ def runs_in_journal(path: Path, problem: Problem, simulator: Simulator) -> Runs:
             if record.get("kind") in ("plan", "solves", "answer"):
                 continue
             try:
-                key, reply = records.read_run(record)
+                run = records.read_run(record, len(streams))
             except records.MALFORMED:
                 raise lines.damaged(line) from None
-            if record.get("kind") != "run" or not records.fits(key, reply, boxes):
+            if record.get("kind") != "run" or not records.fits(run, boxes):
                 raise lines.damaged(line)
-            inputs.append(np.frombuffer(key[2]))
-            outputs.append(reply.outputs)
-            streams.append(str(Stream(header["seed"], Purpose[key[0].upper()], key[1])))
+            inputs.append(run.inputs)
+            outputs.append(run.reply.outputs)
+            streams.append(str(Stream(header["seed"], run.purpose, run.stream)))
     boxes[0].remarks += lines.remarks()
     if lines.torn is not None:
         what = f"Line {lines.torn} of the journal '{path}', its last, is not whole and was left out."
         boxes[0].remarks.append(Remark(what, f"{what} Unless a crash cut it short, go back to a copy."))
     sizes = sum(box.input_count for box in boxes), sum(box.output_count for box in boxes)
-    return Runs(np.reshape(inputs, (len(streams), sizes[0])), np.reshape(outputs, (len(streams), sizes[1])), streams)
+    return Table(np.reshape(inputs, (len(streams), sizes[0])), np.reshape(outputs, (len(streams), sizes[1])), streams)
 
 
 def _check(path: Path, recorded: dict[str, Any], problem: Problem, simulator: Simulator) -> None:

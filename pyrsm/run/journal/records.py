@@ -5,7 +5,7 @@ import hashlib
 import math
 import zlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,19 +21,26 @@ MALFORMED = (AttributeError, LookupError, OverflowError, TypeError, ValueError, 
 PURPOSES = {purpose.name.lower() for purpose in Purpose}
 LARGEST_COUNT = 2**56  # streams are multiplied by the number of purposes, in 64 bits
 
-RunKey = tuple[str, int, bytes]
+
+class RecordedRun(NamedTuple):
+    """One run, as the journal has it."""
+
+    purpose: Purpose
+    stream: int
+    number: int
+    inputs: Floats
+    reply: Reply
+    x: Floats | None  # the variables that the simulations read, if they are not the inputs themselves
 
 
-def key_of(job: Job) -> RunKey:
-    return job.stream.purpose.name.lower(), job.stream.number, job.inputs.tobytes()
-
-
-def run_record(job: Job, reply: Reply) -> dict[str, Any]:
-    purpose, number, _ = key_of(job)
+def run_record(job: Job, reply: Reply, x: Floats) -> dict[str, Any]:
     inputs, outputs = job.inputs.tolist(), reply.outputs
     if not math.isfinite(sum(inputs) + sum(outputs)):
         inputs, outputs = plain([inputs, outputs])
-    record = {"kind": "run", "purpose": purpose, "stream": number, "inputs": inputs, "outputs": outputs}
+    record = {"kind": "run", "purpose": job.stream.purpose.name.lower(), "stream": job.stream.number}
+    record |= {"inputs": inputs, "outputs": outputs, "number": job.number}
+    if (read := x.tolist()) != inputs:
+        record["x"] = plain(read)
     if reply.gradients is not None:
         record["gradients"] = plain(reply.gradients)
     return record | {"error": reply.error} if reply.error else record
@@ -58,20 +65,26 @@ def read_header(record: dict[str, Any], lines: Lines) -> dict[str, Any]:
     )
 
 
-def read_run(record: dict[str, Any]) -> tuple[RunKey, Reply]:
+def read_run(record: dict[str, Any], place: int) -> RecordedRun:
+    """A run that has no number gets its `place` among the journal's runs."""
     _require(record["purpose"] in PURPOSES)
-    key = record["purpose"], integer(record["stream"], -LARGEST_COUNT), np.array(numbers(record["inputs"])).tobytes()
+    purpose, stream = Purpose[record["purpose"].upper()], integer(record["stream"], -LARGEST_COUNT)
+    number, inputs = integer(record.get("number", place), 0), np.array(numbers(record["inputs"]))
     gradients = None
     if record.get("gradients") is not None:
         gradients = [None if own is None else np.array(list(map(numbers, own))) for own in record["gradients"]]
-    return key, Reply(numbers(record["outputs"]), gradients, str(record.get("error", "")))
+    reply = Reply(numbers(record["outputs"]), gradients, str(record.get("error", "")))
+    return RecordedRun(
+        purpose, stream, number, inputs, reply, np.array(numbers(record["x"])) if "x" in record else None
+    )
 
 
-def fits(key: RunKey, reply: Reply, boxes: Sequence[Box]) -> bool:
+def fits(run: RecordedRun, boxes: Sequence[Box]) -> bool:
     """Whether the run has as many inputs, outputs and gradients as these boxes."""
+    reply = run.reply
     gradients = [None] * len(boxes) if reply.gradients is None else reply.gradients
     return (
-        np.frombuffer(key[2]).size == sum(box.input_count for box in boxes)
+        run.inputs.size == sum(box.input_count for box in boxes)
         and len(reply.outputs) == sum(box.output_count for box in boxes)
         and len(gradients) == len(boxes)
         and all(

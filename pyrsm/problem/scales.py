@@ -1,4 +1,4 @@
-"""The search space: the one converter between the user's values and the search's."""
+"""The scales of the search: the one converter between the user's values and the search's."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import Self
 import casadi as ca
 import numpy as np
 
-from pyrsm.arrays import Floats, Indices, Mask
+from pyrsm.arrays import Floats, Indices
 from pyrsm.errors import UsageError, listing
 from pyrsm.problem.domains import Steps
 from pyrsm.problem.problem import Problem
@@ -18,7 +18,7 @@ OPEN_RANGE = np.log(1e4)  # stands for the range of one with no upper bound
 
 
 @dataclass(frozen=True, eq=False)
-class SearchSpace:
+class Scales:
     """A variable on a log scale is searched as `log(x / origin)`, one with steps as its rank, any other as itself.
 
     The origin and the bounds convert without rounding, so a run at the start or on a bound is exactly there.
@@ -31,14 +31,21 @@ class SearchSpace:
     ranked: Mapping[int, Steps]
 
     @classmethod
-    def of(cls, problem: Problem, is_logged: Mask) -> Self:
-        at = np.flatnonzero(is_logged)
+    def of(cls, problem: Problem, at: Indices) -> Self:
+        """`at` lists the variables that get a log scale."""
         ranked = {variable: steps for variable, steps in problem.steps.items() if not steps.is_tied}
         return cls(at, problem.start[at], problem.lower[at], problem.upper[at], ranked)
 
     @property
     def converts(self) -> bool:
         return bool(self.logged.size or self.ranked)
+
+    def among(self, variables: Indices) -> Self:
+        """For points that have a column for only these variables, in rising order."""
+        is_kept = np.isin(self.logged, variables)
+        ranked = {at: self.ranked[own] for at, own in enumerate(variables.tolist()) if own in self.ranked}
+        logged = np.searchsorted(variables, self.logged[is_kept])
+        return type(self)(logged, self.origin[is_kept], self.lower[is_kept], self.upper[is_kept], ranked)
 
     def to_search(self, x: Floats, clips: bool = True) -> Floats:
         """One decision, or one in each row."""
@@ -105,7 +112,7 @@ class SearchSpace:
         return np.log(values) - np.log(self.origin)
 
 
-def asked_for_log(problem: Problem) -> Mask:
+def asked_for_log(problem: Problem) -> Indices:
     """The free inputs that `log=` names. One that cannot have a log scale is refused."""
     is_asked = np.zeros(problem.start.size, bool)
     is_asked[[at for at, is_log in problem.log.items() if is_log]] = True
@@ -126,7 +133,7 @@ def asked_for_log(problem: Problem) -> Mask:
         raise UsageError(
             f"'{problem.names[at]}' cannot be searched on a log scale: {cause}. {remedy}, or take it out of log."
         )
-    return is_asked & problem.is_input
+    return np.flatnonzero(is_asked & problem.is_input)
 
 
 def spanning_decades(problem: Problem) -> Indices:

@@ -1,6 +1,7 @@
-"""The objective and the simulated constraints at one decision, from fresh runs and what all runs show of the noise."""
+"""The assessment of a decision: its objective and simulated constraints, from fresh runs and the noise in all runs."""
 
 import math
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -9,8 +10,8 @@ from pyrsm.arrays import Floats
 from pyrsm.problem.problem import Problem
 from pyrsm.problem.symbolic import column
 from pyrsm.result import ConstraintEstimate, Estimate
+from pyrsm.run.noise import Noise, Record
 from pyrsm.run.protocol import Incumbent, Linearization
-from pyrsm.run.run_log import Noise, RunLog
 from pyrsm.surfaces.intervals import binomial_interval, jumps_in, score_interval
 from pyrsm.surfaces.means import Mean
 from pyrsm.surfaces.replicates import pure_errors
@@ -27,19 +28,32 @@ def as_estimate(mean: Mean, interval: tuple[float, float], sign: float, nfev: in
     return Estimate(sign * mean.value + 0.0, stderr, (low, high), nfev, failures)
 
 
-class Estimator:
+class Assessment(NamedTuple):
+    """What fresh runs say of a decision."""
+
+    objective: Estimate
+    constraints: dict[str, ConstraintEstimate]
+    means: Floats  # of each output
+
+
+class Assessor:
     """Estimates from the runs at one decision. Failed runs are counted and left out."""
 
-    def __init__(self, problem: Problem, log: RunLog, is_random: bool = False) -> None:
-        """`is_random` says that the simulation takes random numbers."""
-        self._problem, self._log, self._modelled, self._is_random = problem, log, problem.modelled_outputs, is_random
+    def __init__(self, problem: Problem, record: Record, is_random: bool = False) -> None:
+        """`record` has the other runs. `is_random` says that the simulation takes random numbers."""
+        self._problem, self._record, self._is_random = problem, record, is_random
+        self._modelled = problem.modelled_outputs
         x, means = problem.symbols()
         bodies = [] if problem.stochastic is None else [problem.stochastic.body(x, means)]
         self._slopes = ca.Function(
             "slopes", [x, means], [ca.jacobian(column([problem.objective(x, means), *bodies]), means)]
         )
 
-    def means(self, outputs: Floats) -> Floats:
+    def assess(self, decision: Incumbent, outputs: Floats) -> Assessment:
+        objective, *bodies = self.estimates(decision.x, outputs)
+        return Assessment(objective, self._verdicts(decision, outputs, bodies), self._means(outputs))
+
+    def _means(self, outputs: Floats) -> Floats:
         finished = outputs[np.isfinite(outputs).all(axis=1)]
         return self._problem.scores(finished).mean(axis=0) if len(finished) else np.full(outputs.shape[1], math.nan)
 
@@ -53,16 +67,14 @@ class Estimator:
             for at, (sample, ends) in enumerate(zip(samples, intervals, strict=True))
         ]
 
-    def judge_constraints(
-        self, best: Incumbent, outputs: Floats, bodies: list[Estimate]
-    ) -> dict[str, ConstraintEstimate]:
+    def _verdicts(self, best: Incumbent, outputs: Floats, bodies: list[Estimate]) -> dict[str, ConstraintEstimate]:
         """One is met if the search has shown that and the fresh runs do not contradict it, or if they show it plainly.
 
         One that is not met is broken if all the runs at the decision, the search's too, put it outside its limits.
         """
         if (rows := self._problem.stochastic) is None:
             return {}
-        earlier = np.zeros((len(modelled := self._log.at(best.x)), outputs.shape[1]))
+        earlier = np.zeros((len(modelled := self._record.at(best.x)), outputs.shape[1]))
         earlier[:, self._modelled] = modelled
         pooled, found = self.estimates(best.x, np.vstack([outputs, earlier]))[1:], {}
         samples = self._problem.quantities_per_run(best.x, outputs)[:, 1:].T
@@ -81,24 +93,24 @@ class Estimator:
         """The streams that a random simulation ran on, if they all agreed and are too few to show that it is exact."""
         finished = outputs[np.isfinite(outputs).all(axis=1)]
         streams = self._few_streams(finished)
-        return streams if streams and not self._log.noise(x, finished).jumps.any() else 0
+        return streams if streams and not self._record.noise(x, finished).jumps.any() else 0
 
     def _few_streams(self, finished: Floats) -> int:
         """Their number, if the simulation is random and they could all have missed a rare event. Otherwise zero."""
         if not (self._is_random and self._modelled.size and len(finished) > 1):
             return 0
-        streams = len(finished) + int(self._log.runs.streams.max(initial=-1)) + 1
+        streams = len(finished) + int(self._record.streams.max(initial=-1)) + 1
         return streams if streams < ENOUGH_STREAMS else 0
 
     def _intervals(self, x: Floats, finished: Floats, samples: Floats) -> list[tuple[float, float]]:
         """Each quantity is linear in the outputs here, by the delta method, and so are the jumps that it can make."""
-        noise, scores = self._log.noise(x, finished), self._problem.scores(finished)[:, self._modelled]
+        noise, scores = self._record.noise(x, finished), self._problem.scores(finished)[:, self._modelled]
         if not noise.jumps.any() and self._few_streams(finished):  # a rare event may hide in any single run
-            noise = noise._replace(jumps=np.ptp(np.vstack([noise.runs.outputs, finished[:, self._modelled]]), axis=0))
-        slopes = self._slopes(x, self.means(finished)).full()[:, self._modelled]
+            noise = noise._replace(jumps=np.ptp(np.vstack([self._record.outputs, finished[:, self._modelled]]), axis=0))
+        slopes = self._slopes(x, self._means(finished)).full()[:, self._modelled]
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         usual = np.median(finished[:, self._modelled] @ slopes.T, axis=0)
-        errors = pure_errors(noise.runs.outputs @ slopes.T, noise.runs.streams, noise.groups, usual)
+        errors = pure_errors(self._record.outputs @ slopes.T, self._record.streams, noise.groups, usual)
         is_tail = np.isin(self._modelled, list(self._problem.tails))
         noise = noise._replace(is_binary=noise.is_binary & ~is_tail)
         return [_interval(*own, scores, noise) for own in zip(samples, slopes, errors.T, strict=True)]

@@ -1,86 +1,94 @@
-"""Choosing the algebra's integers, which ordinary steps hold.
+"""Re-solving the algebra's integer variables, which ordinary steps hold.
 
-Another choice may pay only far away, as with a fixed charge. So a survey first spreads some runs over the inputs' whole
-range, and a second surrogate follows that. A MILP is solved over both surrogates each time the runs have doubled.
+Other integers may pay only far away, as with a fixed charge. So an initial design spreads some runs over the inputs'
+whole range, and a second surrogate follows that. A MILP is solved over both surrogates each time the runs have doubled.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
 from pyrsm.arrays import Floats
+from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.sampling_region import SamplingRegion
+from pyrsm.methods.adaptive.stepping import Running, credence_in_runs
 from pyrsm.methods.adaptive.surrogate import Surrogate
-from pyrsm.methods.observations import Observations, observe
+from pyrsm.methods.tuning import Tuning
+from pyrsm.problem.problem import Problem
 from pyrsm.problem.sizes import PLACEHOLDER
 from pyrsm.report import advice
 from pyrsm.run.protocol import Asking, Session
+from pyrsm.run.saving import savable
 from pyrsm.subproblems.linear import LinearRows
 from pyrsm.subproblems.linear_step import Piece
-from pyrsm.subproblems.trust_region import TrustRegion
 from pyrsm.surfaces.regression import Surface
 
 SHARES = np.concatenate([np.linspace(1, 0.25, 7), 0.25 * 0.7 ** np.arange(1, 12)])  # of the way to each end, for nodes
 MOST_STARTS = 40  # the farthest runs, of which the best is a second start for a nonlinear solver
 
 
-class Leaps:
-    """Proposes decisions with other integers, and lets runs judge them."""
+@savable
+@dataclass(eq=False)
+class Schedule:
+    """When the integers are re-solved, by the number of observations."""
 
-    def __init__(
-        self, subproblem: TrustRegion, sampling: SamplingRegion, runs: Observations, surrogate: Surrogate
-    ) -> None:
-        self._subproblem, self._sampling, self._runs, self._near = subproblem, sampling, runs, surrogate
-        problem, self.tuning = runs.problem, surrogate.tuning
-        self._problem, self._far = problem, Surrogate(problem, self.tuning)
-        start, size = problem.start[problem.inputs], problem.magnitude[problem.inputs]
-        ends, reach = np.array(LinearRows(problem).ranges(problem.inputs)), self.tuning.survey_reach * size
-        self._ends = np.where(np.abs(ends - start) < PLACEHOLDER * size, ends, [start - reach, start + reach])
-        self._is_surveyed, self._next, self._last, self._has_just_leapt = False, 0, -1, False
+    next: int = 0
+    last: int = -1
+    has_just_changed: bool = False
 
-    def survey(self, centre: Floats, session: Session, runs: int) -> Asking[None]:
-        """Once: a Latin hypercube. If the range dwarfs the sampling region, half of it is drawn in, to every scale."""
-        count, inputs = int(self.tuning.survey_share * runs), self._problem.inputs
-        is_first, self._is_surveyed = not self._is_surveyed, True
-        if not is_first or count < 4:
-            return
-        low, high = self._ends
-        moves = (
-            low + (high - low) * stats.qmc.LatinHypercube(inputs.size, rng=session.rng).random(count) - centre[inputs]
-        )
-        least = np.minimum(4 * self._sampling.spread / (high - low + 1e-300), 1)
-        moves[::2] *= least ** session.rng.random((len(moves[::2]), 1))
-        region = self._subproblem.region
-        points = region.allowed(centre, region.folded(centre, moves, 1), searches=4 * inputs.size)
-        streams = session.fresh_streams(-(-count // (size := inputs.size + 2))).repeat(size)[:count]
-        batch = self._runs.largest_batch
-        yield from observe(self._runs, session, points, streams)
-        self._runs.largest_batch = batch
-
-    def is_due(self, centre: Floats, runs_left: int, has_converged: bool) -> bool:
+    def is_due(self, made: int, runs_left: int, has_converged: bool, tuning: Tuning) -> bool:
         """When the runs have doubled, and once more near the end."""
-        made = len(self._runs)
-        is_ending = has_converged or runs_left < max(made / 5, 4 * self.tuning.leap_streams)
-        return made >= self._next or (is_ending and self._last < (0.95 if has_converged else 0.75) * made)
+        is_ending = has_converged or runs_left < max(made / 5, 4 * tuning.integer_trial_streams)
+        return made >= self.next or (is_ending and self.last < (0.95 if has_converged else 0.75) * made)
 
-    def leap(self, centre: Floats, session: Session, runs: int) -> Asking[Floats | None]:
-        """A better decision with other integers, if there is one. After a success it soon looks again."""
-        problem, made, self._centre = self._problem, len(self._runs), centre
-        self._next, self._last, was_repeat = 2 * made, made, self._has_just_leapt
-        self._has_just_leapt, self._wide = False, SamplingRegion(problem, 1, self.tuning)
-        self._wide.cover(np.maximum((self._ends[1] - self._ends[0]) / 3, self._sampling.spread))
-        for _ in range(1 if self._far.fits else 3):  # its hyperparameters take a few fits to settle
-            self._far.refit(self._runs, centre[problem.inputs], self._wide, 1)
+    def note(self, made: int, has_changed: bool) -> None:
+        """After a first success it looks again at once."""
+        self.next = made + 1 if has_changed and not self.has_just_changed else 2 * made
+        self.last, self.has_just_changed = made, has_changed
+
+
+def whole_range(problem: Problem, tuning: Tuning) -> Floats:
+    """The least and the largest value of each input that the linear constraints allow, or a wide guess."""
+    start, size = problem.start[problem.inputs], problem.magnitude[problem.inputs]
+    ends, reach = np.array(LinearRows(problem).ranges(problem.inputs)), tuning.range_reach * size
+    return np.where(np.abs(ends - start) < PLACEHOLDER * size, ends, [start - reach, start + reach])
+
+
+def design_over_range(model: LocalModel, centre: Floats, ends: Floats, runs: int, rng: np.random.Generator) -> Floats:
+    """A Latin hypercube. If the range dwarfs the sampling region, half of it is drawn in, to every scale."""
+    (low, high), inputs, region = ends, model.problem.inputs, model.region
+    moves = low + (high - low) * stats.qmc.LatinHypercube(inputs.size, rng=rng).random(runs) - centre[inputs]
+    least = np.minimum(4 * model.sampling.spread / (high - low + 1e-300), 1)
+    moves[::2] *= least ** rng.random((len(moves[::2]), 1))
+    return region.allowed(centre, region.folded(centre, moves, 1), searches=4 * inputs.size)
+
+
+class IntegerSearch:
+    """Proposes decisions with other integers than the centre's, and lets runs judge them."""
+
+    def __init__(self, model: LocalModel, near: Surrogate, centre: Floats, ends: Floats, run: Running) -> None:
+        problem, tuning, runs = model.problem, near.tuning, near.runs
+        self._problem, self._subproblem, self._sampling, self.tuning = problem, model.subproblem, model.sampling, tuning
+        self._near, self._runs, self._centre, self._ends, self._run = near, runs, centre, ends, run
+        wide = SamplingRegion.around(problem, 1, tuning)
+        wide.cover(np.maximum((ends[1] - ends[0]) / 3, model.sampling.spread))
+        self._far = Surrogate(problem, runs, centre[problem.inputs], wide, tuning)
+        for _ in range(2):  # its hyperparameters take a few fits to settle
+            self._far = Surrogate(problem, runs, centre[problem.inputs], wide, tuning, self._far.memory)
+
+    def better(self, session: Session, runs: int) -> Asking[Floats | None]:
+        """A better decision with other integers, if there is one. It spends at most so many runs."""
+        switches = self._problem.switches
         for propose in (self._far_proposal, self._near_proposal):
             if (x := propose(session)) is None or not self._subproblem.holds(x):
                 continue
-            if np.array_equal(x[problem.switches], centre[problem.switches]):
+            if np.array_equal(x[switches], self._centre[switches]):
                 return None
-            if (yield from self._is_better(x, session, runs)):
-                self._next, self._has_just_leapt = self._next if was_repeat else made + 1, True
+            if (yield from self._is_accepted(x, session, runs)):
                 return x
-            runs -= 2 * self.tuning.leap_streams
+            runs -= 2 * self.tuning.integer_trial_streams
         return None
 
     def _predict(self, points: Floats) -> tuple[Floats, Floats]:
@@ -111,7 +119,7 @@ class Leaps:
             changes = linear.quantities.at(points, means) - levels
             for step in (
                 np.sqrt(variances.T)[..., None] * np.eye(means.shape[1])[:, None]
-            ):  # stay wary of what is unsure
+            ):  # to stay wary of what is unsure
                 changes += (
                     np.abs(linear.quantities.at(points, means + step) - linear.quantities.at(points, means))
                     * self.tuning.caution
@@ -153,23 +161,21 @@ class Leaps:
         surfaces, radius = self._near.surfaces(self._centre[problem.inputs]), math.sqrt(problem.inputs.size)
         return self._subproblem.settle(self._centre, surfaces, radius, problem.lower == problem.upper)
 
-    def _is_better(self, x: Floats, session: Session, runs: int) -> Asking[bool]:
+    def _is_accepted(self, x: Floats, session: Session, runs: int) -> Asking[bool]:
         """Weigh the surrogates' prediction against runs of both decisions on common streams."""
         problem, subproblem, centre = self._problem, self._subproblem, self._centre
-        pair, streams = np.array([centre, x]), min(self.tuning.leap_streams, runs // 2)
+        pair, streams = np.array([centre, x]), min(self.tuning.integer_trial_streams, runs // 2)
         means, variances = self._predict(pair[:, problem.inputs])
         errors = np.sqrt(variances[1])
         if streams > 1 and np.any(x[problem.inputs] != centre[problem.inputs]):
-            outputs = yield from observe(
-                self._runs, session, np.tile(pair, (streams, 1)), session.fresh_streams(streams).repeat(2)
-            )
+            outputs = yield from self._run(np.tile(pair, (streams, 1)), session.fresh_streams(streams).repeat(2))
             misses = np.diff(outputs.reshape(streams, 2, -1) - means, axis=1)[:, 0]
             if len(misses := misses[np.isfinite(misses[:, 0])]) < 2:
                 return False
             miss, noise = misses.mean(axis=0), misses.var(axis=0, ddof=1) / len(misses) + 1e-300
-            variance = np.maximum(variances[1], miss**2 / 2 - noise)
-            means[1] += variance / (variance + noise) * miss
-            errors = np.sqrt(variance * noise / (variance + noise))
+            credence = credence_in_runs(miss, variances[1], noise)
+            means[1] += credence * miss
+            errors = np.sqrt(credence * noise)
         before, after = ((point, subproblem.all_means(own)) for point, own in zip(pair, means, strict=True))
         gain, penalty = problem.value(*before) - problem.value(*after), subproblem.penalty
         # A miss within the noise is left for the next steps to make up.

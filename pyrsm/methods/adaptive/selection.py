@@ -1,0 +1,312 @@
+"""Ranking and selection: candidates are run on common streams, until the best feasible one is known.
+
+Each round goes to the challengers whose defeat is least certain, which is what makes a wrong choice least likely. That
+is the rule of optimal computing budget allocation (Chen and others, 2000).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyrsm.arrays import Floats, Indices
+from pyrsm.methods.adaptive.challengers import challengers
+from pyrsm.methods.adaptive.experiments import Experiments
+from pyrsm.methods.adaptive.local_model import LocalModel
+from pyrsm.methods.adaptive.standing import Candidate, Shape, Standing
+from pyrsm.methods.selection.differences import PairedDifferences
+from pyrsm.run.protocol import Asking, Batch
+from pyrsm.run.saving import savable
+
+
+@savable
+@dataclass(eq=False)
+class SelectionState:
+    """All that a selection needs to go on, beside the history.
+
+    Attributes:
+        first_runs: What each candidate gets when it joins.
+        has_favourite: Whether the first candidate has many earlier runs behind it, so that only a clear loss counts.
+        has_challengers: Whether a leader's neighbours among the integers join.
+        later_runs: Those of a later search, which will make up a small miss of a constraint. Zero if there is none.
+        closing_runs: The last runs, which are all the leader's, since one that was picked from many has been lucky.
+        streams: The common streams. Each candidate has run the first so many.
+        fitted: The surfaces are fitted to the runs with numbers below the first, of which the second are its own.
+        centre: Where they are fitted, if not at the centre of the descent.
+    """
+
+    candidates: list[Candidate]
+    first_runs: int
+    has_favourite: bool = False
+    has_challengers: bool = False
+    later_runs: int = 0
+    closing_runs: int = 0
+    streams: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    fitted: tuple[int, int] | None = None
+    centre: Floats | None = None
+
+    @property
+    def runs(self) -> int:
+        return sum(own.runs.size for own in self.candidates)
+
+
+class Selection:
+    """Candidates and a budget go in. A ranking comes out, with what the runs have shown of each."""
+
+    def __init__(self, experiments: Experiments, state: SelectionState, models: Sequence[LocalModel]) -> None:
+        self.state, self._experiments, self._models = state, experiments, models
+        self._problem, self._session, self.tuning = experiments.problem, experiments.session, experiments.tuning
+        self._is_constrained = self._problem.stochastic is not None
+        self._shapes: dict[int, Shape] = {}
+        self._multipliers: dict[int, Floats] = {}
+        self._standings: dict[Candidate, Standing] = {}
+        self._anchors: dict[Candidate, tuple[Candidate, int] | None] = {}
+        self._differences = PairedDifferences(0 if state.has_favourite else self.tuning.unseen_runs)
+        self._read_history()
+        if state.fitted is None:
+            state.fitted = 1 + int(self._history.numbers.max(initial=-1)), 0
+        self._judge(state.candidates)
+
+    def run_round(self) -> Asking[bool]:
+        """Return whether any runs were made. If none were, the selection is decided or its budget is spent."""
+        state, ranked = self.state, self.ranked()
+        closing = state.closing_runs * (bool(ranked) and self._is_on_course(ranked[0]))
+        if ranked and self._session.remaining > 0:
+            self._recruit(ranked, closing)
+        goals, left = self._goals(ranked, closing), self._session.remaining
+        if not (goals and left):
+            return False
+        yield from self._run(goals, left - closing if len(goals) > 1 and left > closing else left)
+        return True
+
+    def ranked(self, is_over: bool = False) -> list[Standing]:
+        """Those that meet the constraints come first, by their objective. Those that often fail are left out.
+
+        Until it `is_over`, each is judged by the margins that it would need if it led from now on.
+        """
+        if not (tried := [self._standings[own] for own in self.state.candidates if own in self._standings]):
+            return []
+        usual = max(own.finished.mean() for own in tried)
+        sound = [own for own in tried if own.finished.mean() >= usual - 1 / math.sqrt(len(own))]
+        best_known = max(sound, key=len).candidate
+
+        def rank(own: Standing) -> tuple[int, float, float]:
+            excess = own.excess() if is_over and not self.state.later_runs else self._expected_excess(own)
+            penalty = float(own.shape.model.penalty.weights @ np.maximum(excess, 0))
+            return (
+                int(np.sum(excess > 0)),
+                self._differences.between(best_known, own.candidate).value + penalty,
+                -own.slack,
+            )
+
+        ranked = sorted(sound, key=rank)
+        if self.state.has_favourite and (favourite := sound[0]).candidate is self.state.candidates[0]:
+            significance = self.tuning.significance / max(len(tried) - 1, 1)  # Bonferroni's bound
+            gains = [self._differences.between(own.candidate, favourite.candidate) for own in ranked]
+            winners = [own for own, gain in zip(ranked, gains, strict=True) if gain.exceeds(0, significance)]
+            ranked = list(dict.fromkeys([*winners, favourite, *ranked]))
+        return ranked
+
+    def _read_history(self) -> None:
+        self._history = self._session.history().in_order()
+
+    def _shape(self, origin: int) -> Shape:
+        if origin not in self._shapes:
+            assert self.state.fitted is not None
+            model = self._models[origin]
+            runs = self._experiments.observations(model.problem, before=self.state.fitted[0])
+            centre = model.locality.centre if self.state.centre is None else self.state.centre
+            is_needed = self._is_constrained or self.state.has_challengers
+            self._shapes[origin] = Shape(model, runs, model.fitted(runs, centre) if is_needed else None)
+        return self._shapes[origin]
+
+    def _standing(self, candidate: Candidate, anchor: Standing | None) -> Standing | None:
+        """None until a run of it has finished. One that the history lacks counts as failed."""
+        history, shape = self._history, self._shape(candidate.origin)
+        rows = np.minimum(np.searchsorted(history.numbers, candidate.runs), len(history) - 1)
+        outputs = np.where((history.numbers[rows] == candidate.runs)[:, None], history.outputs[rows], np.nan)
+        if np.isnan(outputs).all():
+            return None
+        points = history.points[rows][:, shape.model.problem.is_input[history.variables]]
+        here = candidate.x[shape.model.problem.inputs]
+        points = np.where(np.isclose(points, here, rtol=1e-13, atol=0), here, points)  # a log scale rounds
+        runs = points, self._experiments.outliers.tamed(self._problem, outputs)
+        return Standing(candidate, candidate.x, runs, shape, self._session.confidence, anchor)
+
+    def _judge(self, changed: Sequence[Candidate]) -> None:
+        """Bring the standings up to date. Under constraints, the candidate with most runs is the others' anchor."""
+        tried = sorted((own for own in self.state.candidates if own.runs.size), key=lambda own: -own.runs.size)
+        anchor: Standing | None = None
+        for candidate in tried:
+            own = anchor if anchor and len(anchor) > candidate.runs.size and self._is_constrained else None
+            version = None if own is None else (own.candidate, len(own))
+            is_stale = (
+                candidate in changed or version != self._anchors.get(candidate) or (own and own.candidate in changed)
+            )
+            if is_stale and (standing := self._standing(candidate, own)) is not None:
+                self._standings[candidate], self._anchors[candidate] = standing, version
+                self._differences.record(candidate, self._costs(standing))
+            anchor = anchor or self._standings.get(candidate)
+        self._differences.relay_by([own for own in tried if own in self._standings][: self.tuning.most_judges])
+
+    def _costs(self, own: Standing) -> Floats:
+        """The objective in each run. Where a decision adjusts to a constraint, that adds its noise at its price."""
+        if own.is_fixed or not self._is_constrained:
+            return own.costs
+        evidence, plain_slack = own.evidence, self.tuning.decisive * own.evidence.stderr
+        noise = (own.problem.scores(own.outputs) - evidence.means) @ evidence.slopes.T
+        if self.state.later_runs:  # a later search will make up a miss, or use the slack
+            excess = noise + np.maximum(evidence.excess, -plain_slack)
+        else:  # a decision that keeps plain slack is not adjusting to that constraint
+            excess = noise * (evidence.excess > -plain_slack)
+        return own.costs + excess @ self._prices(own.candidate.origin)
+
+    def _prices(self, origin: int) -> Floats:
+        """The constraints' multipliers. A descent's are a relaxation's, and may be far too high among integers."""
+        if origin not in self._multipliers:
+            model, _, surrogate = self._shape(origin)
+            model.reset_penalty()
+            prices, problem = model.penalty.multipliers, model.problem
+            if surrogate is not None and self.state.later_runs:
+                centre, radius = model.locality.centre, self.tuning.most_reach * math.sqrt(problem.inputs.size)
+                surfaces = surrogate.surfaces(centre[problem.inputs])
+                own = model.subproblem.multipliers(centre, surfaces, radius, model.coarse | problem.switches)
+                prices = np.where(own > 0, np.minimum(own, prices), prices)
+            self._multipliers[origin] = prices
+        return self._multipliers[origin]
+
+    def _run(self, goals: dict[Candidate, int], left: int) -> Asking[None]:
+        state, session = self.state, self._session
+        counts = np.array([goal - candidate.runs.size for candidate, goal in goals.items()])
+        total = left if 1.3 * counts.sum() > left and not state.has_favourite else min(counts.sum(), left)
+        total = min(total + -total % session.batch, session.remaining)  # the last round takes all, and a batch is full
+        counts = np.diff(np.cumsum(np.append(0, counts)) * total // counts.sum())
+        longest = max(candidate.runs.size + count for candidate, count in zip(goals, counts, strict=True))
+        state.streams = np.append(state.streams, session.fresh_streams(max(longest - state.streams.size, 0)))
+        streams = [state.streams[own.runs.size :][:count] for own, count in zip(goals, counts, strict=True)]
+        responses = yield from Batch(np.repeat([own.x for own in goals], counts, axis=0), np.concatenate(streams)).ask()
+        self._read_history()
+        changed = [own for own, count in zip(goals, counts, strict=True) if count]
+        for candidate, rows in zip(goals, np.split(np.arange(total), np.cumsum(counts)[:-1]), strict=True):
+            candidate.runs = np.append(candidate.runs, responses.numbers[rows])
+            if rows.size and np.isnan(responses.outputs[rows]).all():
+                self._step_back(candidate)
+        changed = self._refit(int(responses.numbers.max())) or changed
+        self._judge(changed)
+        moving = [self._standings[own] for own in goals if own in self._standings and own in changed]
+        for standing in moving:
+            moved = standing.adjusted(self._planned_runs(standing))
+            standing.candidate.x, standing.candidate.is_at_rest = moved.x, moved.value >= standing.value
+        self._judge([own.candidate for own in moving if own.candidate.x is not own.x])
+
+    def _step_back(self, candidate: Candidate) -> None:
+        """All of a round's runs failed. It returns to where the simulator last worked, and stays there."""
+        worked = self._history.finished
+        if (rows := np.flatnonzero(np.isin(worked.numbers, candidate.runs))).size:
+            x = worked[rows[-1:]].decisions(candidate.x)[0]
+            if self._models[candidate.origin].subproblem.holds(x):
+                candidate.x = x
+            candidate.held = candidate.held | self._problem.is_input
+
+    def _refit(self, last_number: int) -> list[Candidate]:
+        """A lone candidate's runs are all near the answer, so they sharpen the surfaces there. Return it, if so."""
+        state = self.state
+        assert state.fitted is not None
+        if len(state.candidates) > 1 or state.has_challengers or self._problem.has_gradients:
+            return []
+        state.fitted, state.centre = (last_number + 1, state.runs), state.candidates[0].x
+        self._shapes.clear()
+        return state.candidates
+
+    def _recruit(self, ranked: list[Standing], closing: int) -> None:
+        """A leader's neighbours among the integers; or the start, if the leader plainly misses a constraint."""
+        state, leader, left, start = self.state, ranked[0], self._session.remaining, self._problem.start
+        own, known = leader.candidate, len(state.candidates)
+        # A leader that misses is stepped back from again each time that its runs have grown by half.
+        is_due = not own.challenged or (not self._is_on_course(leader) and len(leader) >= 1.5 * own.challenged)
+        if state.has_challengers and is_due and leader.shape.surrogate and left > closing + 2 * state.first_runs:
+            # A walk from leader to leader on the same few streams would find the optimum of those streams alone.
+            if not self._is_constrained and any(other.challenged for other in state.candidates):
+                state.first_runs = math.ceil(state.first_runs * self.tuning.walk_growth)
+            coarse, own.challenged = leader.shape.model.coarse, len(leader)
+            seen = {other.x[coarse].tobytes() for other in state.candidates}
+            found = challengers(leader, self._expected_excess(leader), seen, self._session.rng)
+            affordable = math.ceil(self.tuning.newcomer_share * left / state.first_runs)
+            state.candidates += [Candidate(x, coarse, own.origin) for x in found[:affordable]]
+        if len(state.candidates) > known or state.later_runs or not self._is_constrained:
+            return
+        if np.any(leader.evidence.excess > leader.evidence.stderr):
+            self._add_fallback(start, own.origin)
+        elif own.is_fallback and leader.slack > self.tuning.decisive and left > 3 * state.first_runs:
+            # Bisection needs no surfaces, so it makes up a miss that they could not.
+            model, inputs = leader.shape.model, leader.problem.inputs
+            missing = [other.x for other in ranked if other.value < leader.value and np.any(other.evidence.excess > 0)]
+            if missing and model.can_move:
+                nearest = min(missing, key=lambda x: float(model.sampling.distances((x - own.x)[inputs])))
+                self._add_fallback(model.region.allowed(own.x, (own.x + nearest)[None] / 2)[0], own.origin)
+
+    def _add_fallback(self, x: Floats, origin: int) -> None:
+        inputs, candidates = self._problem.inputs, self.state.candidates
+        is_new = not any(np.array_equal(x[inputs], own.x[inputs]) for own in candidates)
+        if is_new and self._models[origin].subproblem.holds(x):
+            candidates.append(Candidate(x, self._problem.is_input | self._problem.switches, origin, is_fallback=True))
+
+    def _goals(self, ranked: list[Standing], closing: int) -> dict[Candidate, int]:
+        """How many runs each is to have after the next round. Empty if no more could matter."""
+        state, tuning, left = self.state, self.tuning, self._session.remaining
+        newcomers = [own for own in state.candidates if not own.runs.size][: max(left // state.first_runs, 1)]
+        goals = dict.fromkeys(newcomers, state.first_runs)
+        if not ranked:  # the levels at the first candidate guide the search for its challengers
+            anchor = min(int(tuning.newcomer_share * left), tuning.runs_for_rare_events)
+            return dict.fromkeys(
+                goals, max(state.first_runs, anchor * (self._is_constrained and state.has_challengers))
+            )
+        leader, *others = ranked
+        # One that differs little from a challenger often beats it more plainly than the leader does.
+        judges = [own for own in ranked[: tuning.most_judges] if own is leader or own.slack > tuning.decisive]
+        judges = [leader] if state.has_favourite else list(filter(self._is_on_course, judges))
+        remoteness = {own: self._remoteness(own, judges) for own in others}
+        # The logarithm gives a second look to those that few runs have judged.
+        limit = 1e-9 if state.has_favourite else tuning.decisive
+        ranks = {own: z**2 + math.log(len(own)) for own, z in remoteness.items() if z < limit}
+        if not goals:
+            reach = min(ranks.values(), default=0) + 1
+            goals = {own.candidate: math.ceil(1.5 * len(own)) for own, rank in ranks.items() if rank < reach}
+        if goals and left > closing + len(goals) * (not state.has_favourite):
+            return {leader.candidate: max(len(leader), *goals.values())} | goals
+        is_sure = len(leader) >= tuning.runs_for_rare_events and leader.candidate.is_at_rest
+        is_sure &= bool(np.all(leader.excess() + tuning.decisive * leader.evidence.stderr < 0))
+        if not goals and (is_sure or state.later_runs or not self._is_constrained):
+            return {}
+        # Some runs are held back, in case the leader must step back.
+        most = max(left // 2, 3 * state.first_runs) if state.has_challengers else left
+        return {leader.candidate: len(leader) + min(len(leader), most)}
+
+    def _remoteness(self, challenger: Standing, judges: list[Standing]) -> float:
+        """By how many standard errors its runs must be off, for it to meet the constraints and beat all the judges."""
+        deficit = 0.0
+        for judge in (own for own in judges if own is not challenger):
+            difference = self._differences.between(judge.candidate, challenger.candidate)
+            if difference.stderr == 0 == difference.value and judge.slack > self.tuning.decisive:
+                return math.inf  # a tie, with nothing to gain
+            deficit = max(deficit, difference.certainty)
+        evidence = challenger.evidence
+        return math.hypot(deficit, *np.maximum(evidence.excess, 0) / (evidence.stderr + 1e-100))
+
+    def _planned_runs(self, own: Standing) -> int:
+        """The finished runs that it would end with, if it led from now on."""
+        share = own.finished.mean() * (self.tuning.planned_share if self.state.has_challengers else 1)
+        return int(own.finished.sum() + share * (self._session.remaining + self.state.later_runs))
+
+    def _expected_excess(self, own: Standing) -> Floats:
+        """If it led from now on. One that cannot move needs a little to spare, while its level is in doubt."""
+        if not self._is_constrained:
+            return own.evidence.excess
+        runs, stderr = self._planned_runs(own), own.evidence.stderr
+        spare = self.tuning.spare_errors * math.sqrt(max(1 - len(own) / max(runs, 1), 0)) * own.is_fixed
+        leeway = self.tuning.decisive * (bool(self.state.later_runs) and not own.candidate.is_fallback)
+        return own.excess(runs) + (spare - leeway) * stderr
+
+    def _is_on_course(self, own: Standing) -> bool:
+        return not np.any(self._expected_excess(own) > 0)
