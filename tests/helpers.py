@@ -1,5 +1,8 @@
 """Small problems with known answers."""
 
+import functools
+import inspect
+import os
 import runpy
 import time
 import zlib
@@ -8,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pyomo.environ as pyo
+import pytest
 
 import pyrsm
 from pyrsm.methods.registry import BY_NAME
@@ -15,6 +19,38 @@ from pyrsm.methods.registry import BY_NAME
 BLACK_BOX_METHODS = [name for name in BY_NAME if name != "l-shaped"]
 ROOT = Path(__file__).parent.parent
 TARGET = np.array([1.0, 2.0])
+
+
+def on_most_seeds(test):
+    """The test takes a `seed`, and must pass on four seeds of five. Set FIRST_SEED to try five others.
+
+    A search that succeeds 19 times in 20 passes with a chance of 98%, and one that succeeds half the time with 19%.
+    """
+
+    @functools.wraps(test)
+    def repeated(**arguments):
+        first, failures = int(os.environ.get("FIRST_SEED", 1)), []
+        for seed in range(first, first + 5):
+            try:
+                test(**arguments, seed=seed)
+            except AssertionError as failure:
+                failures.append(seed)
+                if len(failures) > 1:
+                    raise AssertionError(f"It fails on the seeds {failures}.") from failure
+            if seed == first + 3 and not failures:
+                break
+
+    signature = inspect.signature(test)
+    repeated.__signature__ = signature.replace(
+        parameters=[p for p in signature.parameters.values() if p.name != "seed"]
+    )
+    return repeated
+
+
+def always(holds):
+    """In such a test: what no seed may break."""
+    if not holds:
+        pytest.fail("This must hold on every seed.")
 
 
 def load(name):

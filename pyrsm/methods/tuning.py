@@ -10,6 +10,7 @@ from dataclasses import dataclass
 class Tuning:
     """Not an option for users: the ablation benchmark switches a part off by passing other values."""
 
+    least_fitted: int = 110
     outlier_gap: float = 10
     outlier_significance: float = 0.002
     integer_trial_streams: int = 5
@@ -91,7 +92,7 @@ class Tuning:
     """Or as a share of the distance between its bounds, if that is more."""
     telling_box: float = 100
     """Bounds further apart than this many sizes say nothing of the scale."""
-    inner_share: float = 0
+    inner_share: float = 0.3
     """Of a design's points, those drawn in to show features smaller than the region."""
     inner_radii: tuple[float, float] = (0.1, 0.6)
     """The distances of those points."""
@@ -115,7 +116,7 @@ class Tuning:
     """The largest spread otherwise."""
     idle_widening: float = 1.5
     """By how much the limit on an input that shows nothing is raised."""
-    wall: float = 1
+    bound_share: float = 0.75
     """The share of the way to a bound that runs may go: simulations often blow up there."""
     width_with_gradients: float = 0.2
     """Of the first region. Gradients show the slope without any width."""

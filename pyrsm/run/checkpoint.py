@@ -23,7 +23,7 @@ class Progress:
     Attributes:
         start: The user's start, or one near it at which the simulation works.
         logged: The inputs that are searched on a log scale.
-        undecided: The inputs that may need one, and that no runs have tried yet.
+        has_tried_scales: Whether runs have tried which other inputs need one.
         origin: Where the present search began. It is None until the start has been tried.
         trusted: The outputs whose huge values have proved to be responses, and not the marks of a crash.
         stage: The runs that were spent when the present stage began, and when it will end.
@@ -36,7 +36,7 @@ class Progress:
 
     start: Floats
     logged: Indices
-    undecided: Indices
+    has_tried_scales: bool = False
     origin: Floats | None = None
     trusted: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     stage: tuple[int, int] | None = None
@@ -56,5 +56,6 @@ class Checkpoint:
     best: Incumbent
     iterations: list[Iteration | FrontIteration]
     remarks: list[Remark]
+    confidence: float  # that the verdicts on constraints have
     streams_used: int
     next_number: int

@@ -10,7 +10,7 @@ import pandas as pd
 from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.problem.problem import Problem
 from pyrsm.run.crashes import Crashes
-from pyrsm.run.jobs import Job, Order, Reply
+from pyrsm.run.jobs import ROUNDING, Job, Order, Reply
 from pyrsm.run.simulator import Simulator
 from pyrsm.run.streams import Purpose, Stream
 from pyrsm.run.table import Table
@@ -58,8 +58,8 @@ class Runs:
         return self[np.argsort(self.numbers, kind="stable")]
 
     def is_at(self, x: Floats) -> Mask:
-        """Which runs were made at this decision's inputs, to within the rounding of a journal's numbers."""
-        return np.all(np.isclose(self.points, x[self.variables], rtol=1e-14, atol=0), axis=1)
+        """Which runs were made at this decision's inputs, to within rounding."""
+        return np.all(np.isclose(self.points, x[self.variables], rtol=ROUNDING, atol=1e-15), axis=1)
 
     def within(self, problem: Problem) -> Self:
         """For a problem that holds some of the inputs fixed: the runs at those values, in its own inputs."""
@@ -183,7 +183,7 @@ class History:
 
     def has(self, job: Job) -> bool:
         rows = self._rows[(self._rows["stream"] == job.stream.number) & (self._rows["purpose"] == job.stream.purpose)]
-        return bool(np.isclose(rows["inputs"], job.inputs, rtol=1e-14, atol=0).all(axis=1).any())
+        return bool(np.isclose(rows["inputs"], job.inputs, rtol=ROUNDING, atol=1e-15).all(axis=1).any())
 
     @property
     def failures(self) -> int:

@@ -12,6 +12,8 @@ from pyrsm.arrays import Floats
 from pyrsm.run.black_box import BlackBox, Box, SimulatorRaised
 from pyrsm.run.streams import Stream
 
+ROUNDING = 1e-9  # of an input's size: another CPU moves a point by less, and no method steps by so little
+
 
 class Job(NamedTuple):
     """One run to make."""

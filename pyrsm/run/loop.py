@@ -62,6 +62,9 @@ class Loop:
     def seconds_for_search(self) -> float:
         return self.deadline - self.runner.elapsed
 
+    def runs_allowed(self) -> int:
+        return self.session.remaining
+
     def note(self, news: Incumbent | Save) -> None:
         """Take note of the method's best decision so far, or of its state."""
 
@@ -108,7 +111,7 @@ class Loop:
                     reply = None
                     continue
                 self._stop_if_cut_short()
-                if len(request) > self.session.remaining:
+                if len(request) > self.runs_allowed():
                     return None
                 self.session.budget.charge(len(request))
                 reply = yield from request.answer(self)

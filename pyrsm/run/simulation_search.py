@@ -156,8 +156,7 @@ class SimulationSearch(Solve[Problem]):
 
     def _prepare(self) -> None:
         problem, seed = self.problem, self.settings.seed
-        undecided = spanning_decades(problem) if self.method.is_adaptive else np.zeros(0, np.intp)
-        self.progress, self.plan = Progress(problem.start, asked_for_log(problem), undecided), self._wanted
+        self.progress, self.plan = Progress(problem.start, asked_for_log(problem)), self._wanted
         self.session.batch, self._replay = self._batch, Replay()
         self._state_text: str | None = None  # the method's state as it was last saved
         self._iterations_saved = self._spent_when_saved = 0
@@ -187,6 +186,8 @@ class SimulationSearch(Solve[Problem]):
         session, simulator = self.session, self.runner.simulator
         if checkpoint is not None:
             self.progress, self.best, session.remarks[:] = checkpoint.progress, checkpoint.best, checkpoint.remarks
+            if checkpoint.confidence < session.confidence:  # its margins are too narrow
+                self.best, self.progress.confirmed = replace(self.best, has_verdict=False), None
             self.problem = self.problem.started_at(self.progress.start)
             self.history.crashes.trust(self.progress.trusted.tolist())
             self.history.next_number = checkpoint.next_number
@@ -258,7 +259,9 @@ class SimulationSearch(Solve[Problem]):
     def _search_to_the_end(self) -> Ordering[None]:
         progress, session = self.progress, self.session
         while not progress.ending:
-            end = self._end_of_search()
+            # A published method plans by its budget, and would not find its way through the journal with another.
+            end = self._end_of_search(self.interim_runs * self.method.is_adaptive)
+            self._last_run = self._end_of_search(self.interim_runs)
             if progress.stage is None:
                 least = max(FIRST_STAGE, STEPS_IN_A_STAGE * self._least_runs, RUNS_PER_INPUT * self.problem.inputs.size)
                 spent = session.budget.spent
@@ -290,11 +293,13 @@ class SimulationSearch(Solve[Problem]):
         """The final runs that were made when this search was stopped on its way."""
         return int(np.sum(self.history.streams_of(Purpose.FINAL) >= self.progress.first_final_stream))
 
-    def _end_of_search(self) -> int:
-        """The estimates of stopped solves are paid from the reserve, and once half of that is gone, by the search."""
-        reserve, interim = self.reserve, self.interim_runs
-        earlier = self.history.streams_of(Purpose.FINAL).size - interim
-        return self.plan.budgets[-1] - earlier - max(reserve, interim + max(reserve // 2, 2))
+    def _end_of_search(self, interim: int) -> int:
+        """The `interim` runs are paid from the reserve, and once half of that is gone, by the search."""
+        earlier = self.history.streams_of(Purpose.FINAL).size - self.interim_runs
+        return self.plan.budgets[-1] - earlier - max(self.reserve, interim + max(self.reserve // 2, 2))
+
+    def runs_allowed(self) -> int:
+        return min(self.session.remaining, self._last_run - self.session.budget.spent)
 
     def note(self, news: Incumbent | Save) -> None:
         if isinstance(news, Incumbent):
@@ -312,7 +317,9 @@ class SimulationSearch(Solve[Problem]):
         if self._replay:  # a checkpoint stands for all the runs before it
             return
         iterations, streams = self.iterations[self._iterations_saved :], session.randomness.streams_used
-        checkpoint = Checkpoint(self.progress, self.best, iterations, session.remarks, streams, number)
+        checkpoint = Checkpoint(
+            self.progress, self.best, iterations, session.remarks, session.confidence, streams, number
+        )
         self.runner.journal.record_plan(self.plan, as_text(checkpoint), self._state_text)
         self._iterations_saved, self._spent_when_saved = len(self.iterations), session.budget.spent
 
@@ -324,11 +331,13 @@ class SimulationSearch(Solve[Problem]):
         problem = self.problem
         if not np.array_equal(progress.origin, problem.start):
             problem = with_feasible_start(problem.started_at(progress.origin))
-        if session.state is None or progress.stage == (session.budget.spent, session.budget.end):
-            found = yield from in_need_of_logs(problem, session, progress.undecided, self._least_runs, self._opening())
-            if found is not None:
-                progress.logged, progress.undecided = np.union1d(progress.logged, found), found[:0]
+        is_beginning = session.state is None or progress.stage == (session.budget.spent, session.budget.end)
+        if self.method.is_adaptive and is_beginning and not progress.has_tried_scales:
+            inputs = spanning_decades(problem)
+            found = yield from in_need_of_logs(problem, session, inputs, self._least_runs, self._opening())
+            progress.has_tried_scales = found is not None
             if found is not None and found.size:
+                progress.logged = np.union1d(progress.logged, found)
                 session.state = None  # it is in the old values
         return (yield from search_in(self.scales, self.method.begin, problem, session))
 

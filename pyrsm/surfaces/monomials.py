@@ -17,7 +17,7 @@ class Monomials:
 
     def __init__(self, terms: Iterable[Term], factors: int) -> None:
         self.terms, self.factors = sorted(sorted(set(terms)), key=len), factors
-        self.degrees = np.array([len(term) for term in self.terms])
+        self.degrees = np.array(list(map(len, self.terms)))
         width = max(self.degrees[-1], 2)
         # Short terms are padded with a factor that is always 1.
         self.table: Indices = np.array([term + (factors,) * (width - len(term)) for term in self.terms])

@@ -50,12 +50,15 @@ class SecondStageBox(Box):
         forms = [part.full() for own in stages for part in own.form(x, 1.5 + pattern(len(own.names), 4), data.mean)]
         tables = [factor.rows for factor in data.factors if isinstance(factor, Table)]
         sums = map(checksum, [data.mean, data.draw(8, np.random.default_rng(0)), *tables])
+        # At the mean of the data, a term in a datum of mean zero would not show.
+        other = data.mean + 0.1 * (1 + np.abs(data.mean)) * np.abs(pattern(data.mean.size, 7))
+        shifted = [part.full() for own in stages for part in own.form(x, 1.5 + pattern(len(own.names), 4), other)]
         weights = [factor.probabilities for factor in data.factors if isinstance(factor, Table)]
         return {
             "second stage": list(map(checksum, forms)),
             "second stage's integers": [checksum(own.integer.astype(float)) for own in stages],
             "random data": [len(data.names), *sums],
-            "scenarios' probabilities": list(map(checksum, weights)),
+            "use of the random data": list(map(checksum, [*weights, *shifted])),
         }
 
     def chunk(self, scenarios: int, is_relaxed: bool) -> int:

@@ -114,7 +114,8 @@ def test_batches_on_a_log_scale_with_threads_and_after_a_crash(tmp_path):
     whole = pyrsm.minimize(simulate, [1, 1], **call, journal=(path := tmp_path / "runs.jsonl"))
     assert whole.x == pytest.approx([1e-3, 10], rel=0.2)
     lines = path.read_text().splitlines(keepends=True)
-    path.write_text("".join(lines[:50] + lines[53:60]))
+    runs = [at for at, line in enumerate(lines) if '"kind": "run"' in line]
+    path.write_text("".join(lines[: runs[50]] + lines[runs[53] : runs[58]]))  # workers finish in any order
     with ThreadPoolExecutor(4) as threads:
         resumed = pyrsm.minimize(simulate, [1, 1], **call, journal=path, executor=threads)
     assert resumed.runs().equals(whole.runs())

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import Recorded, own_noise
+from helpers import Recorded, on_most_seeds, own_noise
 from numpy.testing import assert_allclose
 from scipy import optimize
 
@@ -85,11 +85,12 @@ def test_awkward_responses(mean, noise, start, share):
 
 
 @pytest.mark.slow
-def test_a_few_variables_that_matter_among_many():
+@on_most_seeds
+def test_a_few_variables_that_matter_among_many(seed):
     def mean(x):
         return np.sum((x[[3, 150, 299]] - 1) ** 2)
 
-    result = pyrsm.minimize(lambda x, rng: mean(x) + 0.1 * own_noise(x, rng), np.full(300, 3.0), budget=3000, seed=1)
+    result = pyrsm.minimize(lambda x, rng: mean(x) + 0.1 * own_noise(x, rng), np.full(300, 3.0), budget=3000, seed=seed)
     assert mean(result.x) < 0.1 * 12
 
 
@@ -148,17 +149,19 @@ def test_runs_come_in_batches():
     assert np.average(sizes, weights=sizes) > 20
 
 
-def test_a_small_budget_travels_far_under_common_noise():
-    result = pyrsm.minimize(lambda x, rng: (x[0] - 200) ** 2 / 400 + rng.normal(), [3], budget=300, seed=1)
+@on_most_seeds
+def test_a_small_budget_travels_far_under_common_noise(seed):
+    result = pyrsm.minimize(lambda x, rng: (x[0] - 200) ** 2 / 400 + rng.normal(), [3], budget=300, seed=seed)
     assert result.x[0] == pytest.approx(200, abs=1)
 
 
 @pytest.mark.parametrize("penalty", [1e99, 1e308])
-def test_a_huge_penalty_is_taken_as_a_failed_run(penalty):
+@on_most_seeds
+def test_a_huge_penalty_is_taken_as_a_failed_run(penalty, seed):
     def fenced(x, rng):
         return penalty if x[0] < 0.7 else np.sum((x - 1) ** 2) + 0.1 * rng.normal()
 
-    result = pyrsm.minimize(fenced, [3, 3], budget=500, seed=1)
+    result = pyrsm.minimize(fenced, [3, 3], budget=500, seed=seed)
     assert_allclose(result.x, 1, atol=0.05)
     assert "as failed" in result.message
 

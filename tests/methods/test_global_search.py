@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import Recorded, bowl_model, own_noise
+from helpers import Recorded, always, bowl_model, on_most_seeds, own_noise
 
 import pyrsm
 
@@ -35,41 +35,46 @@ def test_common_noise_does_not_hide_a_basin():
     assert np.median([basins(x) for x in answers]) < 0.01
 
 
-def test_a_linear_constraint_holds_at_every_run():
+@on_most_seeds
+def test_a_linear_constraint_holds_at_every_run(seed):
     m = model(simulator := Recorded(noisy))
     m.most = pyo.Constraint(expr=m.x[0] + m.x[1] <= 14)
-    assert pyrsm.solve(m, budget=200, seed=1).x == pytest.approx(DEEP - 0.5, abs=0.25)
-    assert np.sum(simulator.points, axis=1).max() <= 14 + 1e-9
+    assert pyrsm.solve(m, budget=200, seed=seed).x == pytest.approx(DEEP - 0.5, abs=0.25)
+    always(np.sum(simulator.points, axis=1).max() <= 14 + 1e-9)
 
 
-def test_integers():
+@on_most_seeds
+def test_integers(seed):
     m = model()
     m.x.domain = pyo.Integers
-    assert pyrsm.solve(m, budget=400, seed=1).x.tolist() == DEEP.tolist()
+    assert pyrsm.solve(m, budget=400, seed=seed).x.tolist() == DEEP.tolist()
 
 
 @pytest.mark.parametrize(("price", "best"), [(0.01, DEEP), (3, SHALLOW)])
-def test_the_algebra_decides_which_basin_is_better(price, best):
+@on_most_seeds
+def test_the_algebra_decides_which_basin_is_better(price, best, seed):
     m = model()
     m.extra = pyo.Var(bounds=(0, None))
     m.hire = pyo.Constraint(expr=m.extra >= m.x[0] - 5)
     m.cost.expr += price * m.extra
-    assert pyrsm.solve(m, budget=400, seed=1).x[:2] == pytest.approx(best, abs=0.3)
+    assert pyrsm.solve(m, budget=400, seed=seed).x[:2] == pytest.approx(best, abs=0.3)
 
 
 @pytest.mark.slow
-def test_a_simulated_constraint_that_two_islands_meet():
+@on_most_seeds
+def test_a_simulated_constraint_that_two_islands_meet(seed):
     m = model(lambda x, rng: 2 - np.exp(-np.sum((x - SHALLOW) ** 2) / 5) - np.exp(-np.sum((x - DEEP) ** 2) / 5))
     m.island = pyo.Constraint(expr=m.sim.mean <= 2 - np.exp(-2 / 5))
     m.cost.expr = -m.x[0] - m.x[1]
-    assert pyrsm.solve(m, budget=600, seed=1).x == pytest.approx(DEEP + 1, abs=0.1)
+    assert pyrsm.solve(m, budget=600, seed=seed).x == pytest.approx(DEEP + 1, abs=0.1)
 
 
 @pytest.mark.slow
-def test_a_raised_budget_carries_on_with_the_global_runs(tmp_path):
-    pyrsm.solve(model(), budget=40, seed=1, journal=tmp_path / "runs")
-    result = pyrsm.solve(model(), budget=200, seed=1, journal=tmp_path / "runs")
-    assert result.reused == 40
+@on_most_seeds
+def test_a_raised_budget_carries_on_with_the_global_runs(tmp_path, seed):
+    pyrsm.solve(model(), budget=40, seed=seed, journal=tmp_path / f"{seed}.jsonl")
+    result = pyrsm.solve(model(), budget=200, seed=seed, journal=tmp_path / f"{seed}.jsonl")
+    always(result.reused == 40)
     assert basins(result.x) < 0.02
 
 

@@ -1,10 +1,11 @@
-"""Failures with an edge, crash markers, wild runs and plateaus."""
+"""Failures with an edge, crash markers, outliers and plateaus."""
 
 import zlib
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from helpers import on_most_seeds
 from scipy.optimize import LinearConstraint
 
 import pyrsm
@@ -43,25 +44,30 @@ def solved(simulate, x0, budget=300, seed=1, **keywords):
     ],
     ids=["line", "line and chance", "circle"],
 )
-def test_it_slides_along_the_edge_of_where_runs_fail(fails, rate, least):
-    result = solved(fenced(fails, rate=rate), [-4, 1], budget=500)
+@on_most_seeds
+def test_it_slides_along_the_edge_of_where_runs_fail(fails, rate, least, seed):
+    result = solved(fenced(fails, rate=rate), [-4, 1], budget=500, seed=seed)
     assert not fails(result.x)
     assert bowl(result.x) < least + 0.2
 
 
 @pytest.mark.slow
-def test_an_edge_in_six_inputs_under_an_equality():
+@on_most_seeds
+def test_an_edge_in_six_inputs_under_an_equality(seed):
     def mean(x):
         return float(np.sum((x - 1) ** 2))
 
     level = LinearConstraint([0, 0, 0, 0, 1, 1], 0, 0)
-    result = solved(fenced(lambda x: x[:4].sum() > 0, mean=mean), [-3, 1, -2, 0, 2, -2], 800, constraints=level)
+    result = solved(
+        fenced(lambda x: x[:4].sum() > 0, mean=mean), [-3, 1, -2, 0, 2, -2], 800, constraints=level, seed=seed
+    )
     assert result.x[:4].sum() <= 0
     assert mean(result.x) < 6.3  # 6 at the origin
 
 
-def test_failures_at_random_are_not_taken_for_an_edge():
-    assert bowl(solved(fenced(lambda x: False, rate=0.3), [-5, 5]).x) < 0.01
+@on_most_seeds
+def test_failures_at_random_are_not_taken_for_an_edge(seed):
+    assert bowl(solved(fenced(lambda x: False, rate=0.3), [-5, 5], seed=seed).x) < 0.01
 
 
 @pytest.mark.slow
@@ -78,15 +84,19 @@ def test_a_marker_is_the_same_as_nan(method):
 
 
 @pytest.mark.parametrize("marker", [1e12, -1e30, 1e308])
-def test_a_start_among_crashes(marker):
-    result = solved(fenced(lambda x: x[1] > 1, marker), [0, 5], budget=200)
+@on_most_seeds
+def test_a_start_among_crashes(marker, seed):
+    result = solved(fenced(lambda x: x[1] > 1, marker), [0, 5], budget=200, seed=seed)
     assert bowl(result.x) < 0.02
     assert result.failures >= 2
     assert "crashed at the start" in result.message
 
 
-def test_a_start_among_crashes_that_fill_all_but_the_lowest_decades():
-    result = solved(lambda x: 1e12 if x[0] > 1e-4 else (np.log10(x[0]) + 6) ** 2, [0.5], 150, bounds=[(1e-9, 1)])
+@on_most_seeds
+def test_a_start_among_crashes_that_fill_all_but_the_lowest_decades(seed):
+    result = solved(
+        lambda x: 1e12 if x[0] > 1e-4 else (np.log10(x[0]) + 6) ** 2, [0.5], 150, bounds=[(1e-9, 1)], seed=seed
+    )
     assert result.fun < 2  # 4 at the edge
 
 
@@ -128,13 +138,14 @@ def test_which_numbers_mark_a_crash(batches, crashed):
     assert found == crashed
 
 
-def test_a_large_response_is_no_crash():
-    result = solved(lambda x: 1e12 * bowl(x), [2.5, -2], budget=150)  # exactly 1e12 at the start
+@on_most_seeds
+def test_a_large_response_is_no_crash(seed):
+    result = solved(lambda x: 1e12 * bowl(x), [2.5, -2], budget=150, seed=seed)  # exactly 1e12 at the start
     assert result.failures == 0
     assert bowl(result.x) < 1e-6
 
 
-def wild(excess, rate):
+def with_outliers(excess, rate):
     def simulate(x, rng):
         rng = private(x, rng)
         return bowl(x) + 0.1 * rng.normal() + excess * (rng.random() < rate(x))
@@ -144,28 +155,31 @@ def wild(excess, rate):
 
 @pytest.mark.parametrize("excess", [300, -1e7])
 @pytest.mark.slow
-def test_wild_runs_do_not_derail_the_search(excess):
-    results = [solved(wild(excess, lambda x: 0.08), [-3, 3], seed=seed) for seed in range(3)]
+def test_outliers_do_not_derail_the_search(excess):
+    results = [solved(with_outliers(excess, lambda x: 0.08), [-3, 3], seed=seed) for seed in range(3)]
     assert np.median([bowl(result.x) for result in results]) < 0.01
 
 
-def test_wild_runs_do_not_derail_a_selection_among_integers():
-    simulate, m = wild(1e6, lambda x: 0.05), pyo.ConcreteModel()
+@on_most_seeds
+def test_outliers_do_not_derail_a_selection_among_integers(seed):
+    simulate, m = with_outliers(1e6, lambda x: 0.05), pyo.ConcreteModel()
     m.x = pyo.Var([0, 1], bounds=(-30, 30), initialize=15, within=pyo.Integers)
     m.sim = pyrsm.Simulation(lambda a, b, rng: simulate(np.array([a, b]) / 2, rng), inputs=[m.x[0], m.x[1]])
     m.cost = pyo.Objective(expr=m.sim.mean)
-    assert bowl(pyrsm.solve(m, budget=400, seed=1).x / 2) < 0.3
+    assert bowl(pyrsm.solve(m, budget=400, seed=seed).x / 2) < 0.3
 
 
 @pytest.mark.slow
-def test_wild_runs_count_in_the_estimate():
-    result = solved(wild(1e5, lambda x: 0.2), [-3, 3], budget=1000)
+@on_most_seeds
+def test_outliers_count_in_the_estimate(seed):
+    result = solved(with_outliers(1e5, lambda x: 0.2), [-3, 3], budget=1000, seed=seed)
     assert result.failures == 0
     assert abs(result.fun - 2e4) < 3.5 * 4e4 / np.sqrt(50)
     assert any("far beyond" in warning for warning in result.warnings)
 
 
-def test_wild_runs_count_in_a_constraint():
+@on_most_seeds
+def test_outliers_count_in_a_constraint(seed):
     def load(x, rng):
         rng = private(x, rng)
         return 10 * x + 0.1 * rng.normal() + 500 * (rng.random() < 0.1)
@@ -175,22 +189,23 @@ def test_wild_runs_count_in_a_constraint():
     m.sim = pyrsm.Simulation(load, inputs=[m.x])
     m.limit = pyo.Constraint(expr=m.sim.mean <= 150)
     m.gain = pyo.Objective(expr=m.x, sense=pyo.maximize)
-    pyrsm.solve(m, budget=1000, seed=1)
+    pyrsm.solve(m, budget=1000, seed=seed)
     assert 6.5 < m.x.value < 10.7  # the mean allows 10, and the ordinary runs alone 15
 
 
 @pytest.mark.slow
-def test_wild_runs_that_depend_on_the_decision_are_avoided():
+def test_outliers_that_depend_on_the_decision_are_avoided():
     def rate(x):
         return 0.25 / (1 + np.exp(-3 * x[0]))
 
-    answers = [solved(wild(2000, rate), [2, -2], budget=1200, seed=seed).x for seed in range(3)]
+    answers = [solved(with_outliers(2000, rate), [2, -2], budget=1200, seed=seed).x for seed in range(3)]
     assert np.median([bowl(x) + 2000 * rate(x) for x in answers]) < 60  # 13 at best, and 495 at the bowl's bottom
 
 
 @pytest.mark.parametrize("noise", [0, 1])
-def test_it_leaves_a_plateau_under_an_equality(noise):
+@on_most_seeds
+def test_it_leaves_a_plateau_under_an_equality(noise, seed):
     shares = {"bounds": [(0, 1)] * 3, "constraints": LinearConstraint([1, 1, 1], 1, 1)}
-    result = solved(lambda x, rng: min(x[0], 0.2) + noise * rng.normal(), [1, 0, 0], **shares)
+    result = solved(lambda x, rng: min(x[0], 0.2) + noise * rng.normal(), [1, 0, 0], **shares, seed=seed)
     assert result.x[0] < 0.02
     assert result.x.sum() == pytest.approx(1)

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from helpers import always, on_most_seeds
 
 import pyrsm
 from pyrsm.report.page import report_page
@@ -32,45 +33,50 @@ def shop(seen=None, noise=0.05, **size):
 
 
 @pytest.mark.parametrize(("budget", "size"), [(40, {}), (150, {}), (200, {"initialize": 2})])
-def test_each_option_has_its_own_best_setting(budget, size):
-    result = pyrsm.solve(m := shop(**size), budget=budget, seed=1)
+@on_most_seeds
+def test_each_option_has_its_own_best_setting(budget, size, seed):
+    result = pyrsm.solve(m := shop(**size), budget=budget, seed=seed)
     assert m.rule.value == result.values["rule"] == "shortest"
     assert m.size.value == pytest.approx(7, abs=0.4)
-    assert result.nfev <= budget
+    always(result.nfev <= budget)
     assert pyo.value(m.cost) == pytest.approx(0, abs=0.25)
 
 
-def test_the_algebra_prices_an_option_and_gives_it_a_range():
+@on_most_seeds
+def test_the_algebra_prices_an_option_and_gives_it_a_range(seed):
     m = shop(seen := [])
     m.cost.expr += 0.8 * m.rule.chosen["due"]
     m.room = pyo.Constraint(expr=m.size <= 10 - 6 * m.rule.chosen["shortest"])
-    pyrsm.solve(m, budget=40, seed=1)
+    pyrsm.solve(m, budget=40, seed=seed)
     assert (m.rule.value, m.size.value) == ("fifo", pytest.approx(3, abs=0.5))
-    assert max(size for rule, size in seen if rule == "shortest") <= 4 + 1e-9
+    always(max(size for rule, size in seen if rule == "shortest") <= 4 + 1e-9)
 
 
-def test_the_best_option_is_cut_short_by_a_nonlinear_constraint():
+@on_most_seeds
+def test_the_best_option_is_cut_short_by_a_nonlinear_constraint(seed):
     m = shop()
     m.room = pyo.Constraint(expr=m.size**2 <= 36)
-    pyrsm.solve(m, budget=120, seed=1)
+    pyrsm.solve(m, budget=120, seed=seed)
     assert (m.rule.value, m.size.value) == ("shortest", pytest.approx(6, abs=0.01))
 
 
 @pytest.mark.slow
-def test_an_option_that_needs_an_investment():
+@on_most_seeds
+def test_an_option_that_needs_an_investment(seed):
     for price, best in (0.1, "shortest"), (2, "due"):
         m = shop()
         m.built, m.bought = pyo.Var(within=pyo.Binary, initialize=0), pyo.Var(bounds=(0, 100))
         m.needs = pyo.Constraint(expr=m.rule.chosen["shortest"] <= m.built)
         m.supply = pyo.Constraint(expr=m.bought >= m.size)
         m.cost.expr += price * m.built + 0.01 * m.bought
-        pyrsm.solve(m, budget=100, seed=1)
+        pyrsm.solve(m, budget=100, seed=seed)
         assert (m.rule.value, m.built.value) == (best, best == "shortest")
         assert m.bought.value == pytest.approx(m.size.value)
 
 
 @pytest.mark.slow
-def test_a_simulated_constraint_rules_out_the_cheapest_option():
+@on_most_seeds
+def test_a_simulated_constraint_rules_out_the_cheapest_option(seed):
     def simulate(rule, size, rng):
         wait = {"fifo": 0, "shortest": 9, "due": 2 - size / 2}[rule]
         return {"cost": cost(rule, size) + rng.normal(0, 0.05), "wait": wait + rng.normal(0, 0.05)}
@@ -79,24 +85,26 @@ def test_a_simulated_constraint_rules_out_the_cheapest_option():
     m.rule, m.size = pyrsm.Choice(list(RULES)), pyo.Var(bounds=(0, 10))
     m.sim = pyrsm.Simulation(simulate, inputs=[m.rule, m.size], outputs=["cost", "wait"])
     m.cost, m.wait = pyo.Objective(expr=m.sim.mean["cost"]), pyo.Constraint(expr=m.sim.mean["wait"] <= 1.25)
-    result = pyrsm.solve(m, budget=400, seed=1)
+    result = pyrsm.solve(m, budget=400, seed=seed)
     assert (result.success, m.rule.value) == (True, "due")
     assert 1.47 < m.size.value < 1.8
 
 
 @pytest.mark.parametrize("budget", [30, 200])
-def test_options_are_any_objects(budget):
+@on_most_seeds
+def test_options_are_any_objects(budget, seed):
     options, m = [None, (1, 2), {"a": 1}, np.arange(3), max, object(), object()], pyo.ConcreteModel()
     m.rule = pyrsm.Choice(options)
     costs = dict(zip(map(id, options), [4, 3, 1, 0, 5, 2, 6], strict=True))
     m.sim = pyrsm.Simulation(lambda rule, rng: costs[id(rule)] + rng.normal(0, 0.1), inputs=m.rule)
     m.cost = pyo.Objective(expr=m.sim.mean + 3 * m.rule.chosen[options[3]] + m.rule.chosen[1, 2])
-    result = pyrsm.solve(twin := m.clone(), budget=budget, seed=1)
+    result = pyrsm.solve(twin := m.clone(), budget=budget, seed=seed)
     assert twin.rule.value is result.values["rule"] is options[2]
     assert json.loads(result.to_json())["values"]["rule"] == "{'a': 1}"
 
 
-def test_a_combination_that_is_ruled_out_is_never_run():
+@on_most_seeds
+def test_a_combination_that_is_ruled_out_is_never_run(seed):
     m, seen = pyo.ConcreteModel(), set()
     m.a, m.b, m.c = (pyrsm.Choice(list("wxyz")) for _ in range(3))
     worth = {"w": 3, "x": 0, "y": 1, "z": 2}
@@ -107,24 +115,25 @@ def test_a_combination_that_is_ruled_out_is_never_run():
 
     m.sim = pyrsm.Simulation(simulate, inputs=[m.a, m.b, m.c])
     m.cost, m.apart = pyo.Objective(expr=m.sim.mean), pyo.Constraint(expr=m.a.chosen["x"] + m.b.chosen["x"] <= 1)
-    pyrsm.solve(m, budget=50, seed=1)
+    pyrsm.solve(m, budget=50, seed=seed)
     assert (m.a.value, m.b.value, m.c.value) == ("y", "x", "x")
-    assert ("x", "x") not in seen
+    always(("x", "x") not in seen)
 
 
 @pytest.mark.slow
-def test_fixed_options_and_one_that_always_fails():
+@on_most_seeds
+def test_fixed_options_and_one_that_always_fails(seed):
     m = shop(seen := [])
     m.rule.chosen["shortest"].fix(0)
-    assert pyrsm.solve(m, budget=30, seed=1).values["rule"] == "due"
-    assert {rule for rule, _ in seen} == {"fifo", "due"}
+    assert pyrsm.solve(m, budget=30, seed=seed).values["rule"] == "due"
+    always({rule for rule, _ in seen} == {"fifo", "due"})
     m.rule.fix("fifo")
-    pyrsm.solve(m, budget=400, seed=1, method="strong")
+    pyrsm.solve(m, budget=400, seed=seed, method="strong")
     assert (m.rule.value, m.size.value) == ("fifo", pytest.approx(3, abs=0.4))
     m.rule.unfix()
     m.other = pyrsm.Simulation(lambda rule: np.nan if rule == "shortest" else 0, inputs=[m.rule])
     m.cost.expr += m.other.mean
-    assert pyrsm.solve(m, budget=150, seed=1).values["rule"] == "due"
+    assert pyrsm.solve(m, budget=150, seed=seed).values["rule"] == "due"
 
 
 @pytest.mark.slow
@@ -199,40 +208,44 @@ def sized(numbers, seen, **keywords):
 @pytest.mark.parametrize(
     ("numbers", "best"), [([16, 1, 2, 4, 8, 32], 8), ([0.1, 2.2, 4.3, 6.4, 8.5], 6.4), ([5.5, 6.75, 7.5], 6.75)]
 )
-def test_runs_are_only_at_the_domains_numbers(numbers, best):
-    result = pyrsm.solve(m := sized(numbers, seen := []), budget=150, seed=1)
+@on_most_seeds
+def test_runs_are_only_at_the_domains_numbers(numbers, best, seed):
+    result = pyrsm.solve(m := sized(numbers, seen := []), budget=150, seed=seed)
     assert m.size.value == result.values["size"] == best
     assert m.rate.value == pytest.approx(5, abs=0.2)
-    assert {size for size, _ in seen} | {entry.x[0] for entry in result.history} <= set(numbers)
-    assert {type(size) for size, _ in seen} == {type(best)}
+    always({size for size, _ in seen} | {entry.x[0] for entry in result.history} <= set(numbers))
+    always({type(size) for size, _ in seen} == {type(best)})
 
 
 @pytest.mark.parametrize("numbers", [[0, 2, 4, 6, 8, 10], [1, 2, 4, 7, 8, 16]])
-def test_a_linear_constraint_on_steps_holds_at_every_run(numbers):
+@on_most_seeds
+def test_a_linear_constraint_on_steps_holds_at_every_run(numbers, seed):
     m = sized(numbers, seen := [], initialize=8)
     m.room = pyo.Constraint(expr=m.size + m.rate <= 8.5)
-    pyrsm.solve(m, budget=200, seed=1)
+    pyrsm.solve(m, budget=200, seed=seed)
     assert (m.size.value, m.rate.value) == (4, pytest.approx(4.5, abs=0.05))
-    assert all(size in numbers and size + rate <= 8.5 + 1e-6 for size, rate in seen)
+    always(all(size in numbers and size + rate <= 8.5 + 1e-6 for size, rate in seen))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("numbers", "best"), [([0, 3, 6, 9], 6), ([0.5, 1, 5.5, 12], 5.5)])
-def test_steps_in_the_algebra_alone(numbers, best):
+@on_most_seeds
+def test_steps_in_the_algebra_alone(numbers, best, seed):
     m = sized([7], [])
     m.pipes = pyo.Set(initialize=numbers)
     m.pipe = pyo.Var(within=m.pipes)
     m.fits = pyo.Constraint(expr=m.rate <= m.pipe)
     m.cost.expr += 0.1 * m.pipe
-    result = pyrsm.solve(m, budget=150, seed=1)
+    result = pyrsm.solve(m, budget=150, seed=seed)
     assert (m.pipe.value, m.rate.value) == (best, pytest.approx(5, abs=0.2))
     assert set(result.values) == {"size", "rate", "pipe"}
 
 
-def test_bounds_narrow_the_steps_of_an_endless_range():
+@on_most_seeds
+def test_bounds_narrow_the_steps_of_an_endless_range(seed):
     m = sized(pyo.RangeSet(0, None, 3), seen := [], bounds=(7, None), initialize=40)
-    pyrsm.solve(m, budget=150, seed=1)
-    assert m.size.value == min(size for size, _ in seen) == 9
+    pyrsm.solve(m, budget=150, seed=seed)
+    always(m.size.value == min(size for size, _ in seen) == 9)
     with pytest.raises(ValueError, match="not in the domain of 'size'"):
         pyrsm.evaluate(m, [10, 5])
     m.size.setub(8)
@@ -240,14 +253,15 @@ def test_bounds_narrow_the_steps_of_an_endless_range():
         pyrsm.solve(m)
 
 
-def test_runs_of_some_options_carry_over_to_a_solve_with_other_prices(tmp_path):
+@on_most_seeds
+def test_runs_of_some_options_carry_over_to_a_solve_with_other_prices(tmp_path, seed):
     steps = {"within": pyo.RangeSet(0, 10, 0.5)}
-    pyrsm.solve(shop(**steps), budget=40, seed=1).runs().to_csv(tmp_path / "runs.csv", index=False)
+    pyrsm.solve(shop(**steps), budget=40, seed=seed).runs().to_csv(tmp_path / "runs.csv", index=False)
     m = shop(seen := [], **steps)
     m.cost.expr += 2 * m.rule.chosen["shortest"]
-    pyrsm.solve(m, budget=24, seed=1, prior_runs=tmp_path / "runs.csv", batch_size=4)
+    pyrsm.solve(m, budget=24, seed=seed, prior_runs=tmp_path / "runs.csv", batch_size=4)
     assert (m.rule.value, m.size.value) == ("due", pytest.approx(1, abs=0.5))
-    assert all(size % 0.5 == 0 for _, size in seen)
+    always(all(size % 0.5 == 0 for _, size in seen))
 
 
 def test_evaluate_follows_an_edited_option_and_refuses_binaries_that_contradict_it():

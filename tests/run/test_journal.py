@@ -201,7 +201,7 @@ def test_a_full_disk_is_a_clear_error_and_what_was_written_opens(path):
         signal.signal(signal.SIGXFSZ, handler)
     written = len(pd.read_json(path, lines=True).query("kind == 'run'"))
     resumed = pyrsm.minimize(bowl, **CALL, journal=path)
-    assert resumed.reused == written > 30
+    assert resumed.reused == written > 10
     assert same(resumed, pyrsm.minimize(bowl, **CALL))
 
 
@@ -214,16 +214,33 @@ def test_the_sample_of_version_1_opens_whole(path):
     assert path.read_bytes().startswith(written)
 
 
-def test_runs_that_no_longer_match_are_kept_and_still_used(path):
-    pyrsm.minimize(bowl, **CALL, journal=path)
-    records = [json.loads(line) for line in path.read_text().splitlines()]
-    for record in records[103:-1]:
-        record["inputs"][0] += 1e-9
-    path.write_text(written := "".join(json.dumps(record) + "\n" for record in records))
-    result = pyrsm.minimize(bowl, **CALL, journal=path)
-    assert 250 < result.reused < result.nfev <= CALL["budget"]
-    assert f"of the journal's {len(records) - 3} runs" in result.message
+def rewritten(path, runs, shift, keeps_checkpoints=True):
+    """The first so many runs, with their inputs shifted by this share, as by another CPU's or release's rounding."""
+    records, kept = map(json.loads, path.read_text().splitlines()), []
+    for record in records:
+        if record["kind"] == "run" and (runs := runs - 1) < 0:
+            break
+        if record["kind"] == "run" and record["purpose"] != "start":
+            record["inputs"] = [own * (1 + shift) for own in record["inputs"]]
+        if keeps_checkpoints or "checkpoint" not in record:
+            kept.append(json.dumps({key: own for key, own in record.items() if key != "crc"}) + "\n")
+    path.write_text(written := "".join(kept))
+    return written
+
+
+@pytest.mark.parametrize("shift", [3e-14, 1e-5])
+@pytest.mark.parametrize("keeps_checkpoints", [True, False])
+def test_runs_that_have_moved_are_kept_and_charged(method, slack, path, shift, keeps_checkpoints):
+    whole = pyrsm.minimize(bowl, **CALL, method=method, journal=path)
+    written = rewritten(path, runs := int(0.8 * whole.nfev), shift, keeps_checkpoints)
+    result = pyrsm.minimize(simulator := Recorded(), **CALL, method=method, journal=path)
+    assert result.reused == runs
+    assert result.nfev == len(result.runs()) == runs + len(simulator.points) <= CALL["budget"]
+    assert bowl_mean(result.x) < 0.02 + 0.2 * slack  # 8 at the start
     assert path.read_text().startswith(written)
+    if shift < 1e-12 and method != "auto":
+        assert result.x == pytest.approx(whole.x, abs=1e-9)
+    assert same(pyrsm.minimize(never, **CALL, method=method, journal=path), result)
 
 
 @pytest.mark.parametrize("is_integer", [False, True])

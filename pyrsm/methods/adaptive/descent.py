@@ -137,7 +137,9 @@ class Descent:
         region, centre = self.model.region, self._locality.centre
         moves = np.vstack([self._sampling.mirrored_simplices(size, rng, self.tuning) for _ in range(pairs)])
         moves = moves if self._edge is None else self._edge.folded(centre, moves)
-        return region.allowed(centre, region.folded(centre, moves, self.tuning.wall))
+        # A constrained output, such as a wait, often blows up at a bound, which would spoil its fit at the centre.
+        share = self.tuning.bound_share if self.model.penalty else 1
+        return region.allowed(centre, region.folded(centre, moves, share))
 
     def _spare_points(self, runs: int, rng: np.random.Generator) -> Floats:
         """More of the design, without the centre, which has its share."""
@@ -162,6 +164,9 @@ class Descent:
             return False
         self._edge = find_edge(surrogate.runs, model.region, self._sampling, centre, tuning)
         locality.has_seen_failures |= self._edge is not None
+        if (x := self._away_from_failure(surrogate)) is not None:
+            locality.centre = x
+            return False
         stepper = Stepper(model, surrogate, state.trust, self._edge, self._run)
         is_thorough = self._budget > tuning.thorough_from
         move = yield from stepper.step(centre, self._session, self.runs_left, locality.has_seen_failures, is_thorough)
@@ -174,6 +179,19 @@ class Descent:
         self._plan_selection(surrogate)
         locality.penalty = model.penalty.state
         return True
+
+    def _away_from_failure(self, surrogate: Surrogate) -> Floats | None:
+        """If the runs at the centre all fail, no trial could compare a step with it: the nearest run that worked."""
+        runs, problem, x = surrogate.runs, self._problem, self._locality.centre.copy()
+        failures, distances = (
+            self._sampling.distances(own - x[problem.inputs]) for own in (runs.failed_points, runs.points)
+        )
+        if np.sum(failures < 1e-9) < 4 or distances.min() < 1e-9:
+            return None
+        x[problem.inputs] = runs.points[np.argmin(distances)]
+        return self.model.subproblem.settle(
+            x, surrogate.surfaces(x[problem.inputs]), 1, problem.is_input | problem.switches
+        )
 
     def _note_progress(self, surrogate: Surrogate, move: Move) -> None:
         """An iteration stalls if it gains nothing that noise could not hide, or gets no nearer to the constraints."""

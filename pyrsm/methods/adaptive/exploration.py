@@ -13,7 +13,7 @@ import numpy as np
 from pyrsm.arrays import Floats, Indices
 from pyrsm.methods.adaptive.experiments import Experiments, shared_streams
 from pyrsm.methods.adaptive.global_search import global_search
-from pyrsm.methods.adaptive.penalized import Scorer, among_failures
+from pyrsm.methods.adaptive.penalized import Scorer, most_neighbours
 from pyrsm.methods.adaptive.space import Combination, SearchSpace
 from pyrsm.methods.tuning import Tuning
 from pyrsm.run.history import Runs
@@ -114,14 +114,14 @@ class _Improvement:
             return None
         # A run with no value counts as the worst, unless it failed among runs that worked.
         is_lacking = np.isnan(values)
-        is_kept = runs.has_finished | among_failures(coded, is_lacking, coded, 5)
+        is_kept = runs.has_finished | most_neighbours(coded, is_lacking, coded, 5)
         values[is_lacking] = np.nanmax(values)
         process = self._process = self._fitted(coded[is_kept], values[is_kept], runs.streams[is_kept])
         means = np.where(scores.is_decision, process.means(coded), np.inf)
         self.best, mean = scores.incumbent(problem, int(np.argmin(means))), means.min()
         optima, levels = self._optima(process, coded[np.argsort(means)[: NEAR // 4]])
         self._state.optima = optima
-        if self._can_finish and not among_failures(coded, is_lacking, optima[:1], 3)[0]:
+        if self._can_finish and most_neighbours(coded, ~is_lacking, optima[:1], 2)[0]:
             self.best, mean = Incumbent(space.decisions(optima[:1])[0], math.nan), levels[0]
         if problem.stochastic is None:
             self.best = Incumbent(self.best.x, process.unwarped(mean))
@@ -132,11 +132,11 @@ class _Improvement:
         starts: list[tuple[Floats | None, int]] = [] if state.logarithms is None else [(state.logarithms, LATER_STEPS)]
         if state.fits % FRESH_EVERY == 0 or is_last:
             starts.append((None, FIRST_STEPS))
-        if self._space.counts and (state.fits % FRESH_EVERY == FRESH_EVERY // 2 or is_last):
+        if (has_options := bool(self._space.counts)) and (state.fits % FRESH_EVERY == FRESH_EVERY // 2 or is_last):
             starts.append((np.append(np.zeros(coded.shape[1]), SMOOTH), FIRST_STEPS))
         fits = [Kriging(coded, values, streams, *own, len(self._space.counts)) for own in starts]
         # A warp within two deviations of the noise stretches the luck of the lowest runs into a shape.
-        best = min(fits, key=lambda fit: (fit.own.warp**2 < self.tuning.least_warp * fit.own.noise, fit.loss))
+        best = min(fits, key=lambda fit: (has_options and fit.own.warp**2 < 4 * fit.own.noise, fit.loss))
         state.logarithms, state.fits = best.logarithms, state.fits + 1
         return best
 

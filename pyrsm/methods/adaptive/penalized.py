@@ -78,9 +78,9 @@ class Scorer:
         return is_inside & np.all((points == np.clip(points, problem.lower, problem.upper))[:, problem.inputs], axis=1)
 
 
-def among_failures(coded: Floats, has_failed: Mask, points: Floats, neighbours: int) -> Mask:
-    """For each point, whether most of its nearest runs failed. Failures by chance seldom lie together."""
-    if not has_failed.any():
-        return np.zeros(len(points), bool)
+def most_neighbours(coded: Floats, is_marked: Mask, points: Floats, neighbours: int) -> Mask:
+    """For each point, whether more than half of its nearest runs are marked."""
+    if is_marked.all() or not is_marked.any():
+        return np.full(len(points), is_marked.any())
     nearest = spatial.KDTree(coded).query(points, np.arange(min(neighbours, len(coded))) + 1)[1]
-    return has_failed[nearest].mean(axis=1) > 1 / 2
+    return is_marked[nearest].mean(axis=1) > 1 / 2

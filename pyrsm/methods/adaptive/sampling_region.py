@@ -77,7 +77,8 @@ class SamplingRegion:
         inner = np.exp(rng.uniform(np.log(0.1), np.log(0.6), count))
         radii = np.where(rng.random(count) < tuning.inner_share, inner, rng.uniform(*tuning.radii, count))
         simplex = np.vstack([np.zeros(inputs), radii[:, None] * corners]) @ self.axes.T
-        return self._along_lattice(np.vstack([simplex, simplex[:2], -simplex[2:]]))
+        repeated = 2 + 2 * min(size // 10, 1 + size // 30)
+        return self._along_lattice(np.vstack([simplex, simplex[:repeated], -simplex[repeated:]]))
 
     def _along_lattice(self, offsets: Floats) -> Floats:
         """Round the integers, and let the other inputs follow, so that a point stays in a valley that slants."""

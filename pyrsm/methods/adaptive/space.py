@@ -28,7 +28,8 @@ class SearchSpace:
     Attributes:
         ordered: The inputs that are no Choice's binaries, and `size` their number.
         counts: The options of each Choice that a simulation reads, and `is_option` marks their binaries.
-        is_box: Whether the bounds are near enough to tell the scale. If not, the cube spans one size to either side.
+        is_box: Whether the bounds are near enough to tell the scale. If not, the cube lies around the start, and is wider
+            if there are options, whose best settings may be far apart.
     """
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
@@ -42,7 +43,7 @@ class SearchSpace:
             own[self.ordered] for own in (problem.lower, problem.upper, problem.start, problem.magnitude)
         )
         is_bounded = upper - lower < tuning.telling_box * size
-        reach = np.where(is_bounded, np.inf, size)
+        reach = np.where(is_bounded, np.inf, (2 if self.counts else 1 / 2) * size)
         self.is_box, self._low = bool(is_bounded.all()), np.maximum(lower, start - reach)
         self._width = np.minimum(upper, start + reach) - self._low
         x, _ = problem.symbols()

@@ -88,6 +88,14 @@ class Standing:
         self._changes = self.changes_to(self._points)
         self.outputs = outputs - self._changes
         is_noisy, own = observations.has_shown_noise, outputs[self.finished][:, problem.modelled_outputs]
+        # No move takes a mean out of the range of its output, such as a probability below zero.
+        seen, means = (
+            np.vstack([own, observations.outputs]),
+            self.outputs[self.finished].mean(axis=0)[problem.modelled_outputs],
+        )
+        lowest = np.where(is_noisy & np.any(seen == 0, axis=0) & np.all(seen >= 0, axis=0), 0, -np.inf)
+        highest = np.where(np.all((seen == 0) | (seen == 1), axis=0), 1, np.inf)
+        self.outputs += widened(np.clip(means, lowest, highest) - means)
         jumps = widened(unseen_jumps(own, observations.outputs, is_noisy))
         luck = explained = 0 * jumps
         if anchor is not None and not problem.tails:

@@ -81,7 +81,7 @@ class Surrogate:
         """For each output, the runs near the centre; or if those are few, the nearest three batches."""
         runs, unit, offsets = self.runs, self.unit, self.runs.points - self.centre
         distances, arms = sampling.distances(offsets), sampling.distances(runs.arms)
-        reach = max(self.tuning.farthest_run, np.sort(distances)[: 3 * sampling.batch + 3][-1])
+        reach = max(self.tuning.farthest_run, np.sort(distances)[: max(3 * sampling.batch, self.tuning.least_fitted)][-1])
         is_constrained = self._problem.is_constrained[self._problem.modelled_outputs]
         for column, reads in enumerate(self._reads):
             near = (distances <= reach) & (runs.excess[:, column] == 0)

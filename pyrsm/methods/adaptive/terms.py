@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import combinations, combinations_with_replacement
+from functools import cache
+from itertools import chain, combinations, combinations_with_replacement, compress
 from typing import Self
 
 import numpy as np
 
-from pyrsm.arrays import Floats, Indices, Mask
+from pyrsm.arrays import Floats, Mask
 from pyrsm.methods.adaptive.regression import (
     GRADIENT_PARTS,
     POWERS,
@@ -27,9 +28,9 @@ PLAIN = 8  # a squared coefficient, in its own variances, from which a term is p
 @savable
 @dataclass(frozen=True, eq=False)
 class Lessons:
-    """What one fit hands on to the next: its terms as in `Monomials.table`, their sizes, and its variances."""
+    """What one fit hands on to the next: its terms, their sizes, and its variances."""
 
-    table: Indices
+    terms: list[Term]
     squares: Floats
     is_plain: Mask
     hyper: Hyperparameters
@@ -37,10 +38,7 @@ class Lessons:
     @classmethod
     def of(cls, fit: LocalFit) -> Self:
         squares = fit.coefficients**2
-        return cls(fit.monomials.table, squares, squares > PLAIN * np.sum(fit.root**2, axis=0), fit.hyper)
-
-    def terms(self, factors: int) -> list[Term]:
-        return [tuple(factor for factor in row if factor < factors) for row in self.table.tolist()]
+        return cls(fit.monomials.terms, squares, squares > PLAIN * np.sum(fit.root**2, axis=0), fit.hyper)
 
 
 def next_terms(
@@ -60,21 +58,26 @@ def choose_terms(factors: int, lessons: Lessons | None, tuning: Tuning, is_spars
     """
     degrees = [own for own in range(4, 7) if math.comb(factors + own, own) <= tuning.most_in_complete]
     if degrees:
-        terms = (term for own in range(degrees[-1] + 1) for term in combinations_with_replacement(range(factors), own))
-    else:
-        terms = (term for term in _by_heredity(factors, lessons, tuning, is_sparse))
+        return _complete(factors, min(degrees[-1], tuning.highest_degree))
+    terms = _by_heredity(factors, lessons, tuning, is_sparse)
     return Monomials((term for term in terms if len(term) <= tuning.highest_degree), factors)
 
 
+@cache
+def _complete(factors: int, degree: int) -> Monomials:
+    terms = (term for own in range(degree + 1) for term in combinations_with_replacement(range(factors), own))
+    return Monomials(terms, factors)
+
+
 def _by_heredity(factors: int, lessons: Lessons | None, tuning: Tuning, is_sparse: bool) -> Iterator[Term]:
-    effects, pairs, active = np.zeros(factors + 1), [], factors
+    effects, pairs, active = np.zeros(factors), [], factors
     if lessons is not None:
-        np.add.at(effects, lessons.table, lessons.squares[:, None])
+        terms = lessons.terms
+        effects = np.bincount(list(chain(*terms)), np.repeat(lessons.squares, list(map(len, terms))), factors)
         if is_sparse:
-            active = max(np.setdiff1d(lessons.table[lessons.is_plain], factors).size, tuning.least_active)
-        terms = lessons.terms(factors)
+            active = max(len(set(chain(*compress(terms, lessons.is_plain)))), tuning.least_active)
         pairs = [terms[at] for at in np.argsort(-lessons.squares) if len(terms[at]) == len(set(terms[at])) == 2]
-    ranked = np.argsort(-effects[:-1], kind="stable")[:active].tolist()
+    ranked = np.argsort(-effects, kind="stable")[:active].tolist()
     yield ()
     yield from ((factor,) * power for factor in range(factors) for power in (1, 2))
     if lessons is not None or factors <= tuning.most_bending:
@@ -87,7 +90,7 @@ def _by_heredity(factors: int, lessons: Lessons | None, tuning: Tuning, is_spars
 
 def _carried_over(lessons: Lessons, monomials: Monomials, stretch: Floats, growth: float) -> Hyperparameters:
     """A new term starts with the harmonic mean of the variances of its degree."""
-    terms, hyper, size = lessons.terms(monomials.factors), lessons.hyper, monomials.degrees[-1] + 1
+    terms, hyper, size = lessons.terms, lessons.hyper, monomials.degrees[-1] + 1
     known, degrees = dict(zip(terms, hyper.terms.tolist(), strict=True)), list(map(len, terms))
     typical = np.bincount(degrees, minlength=size) / (np.bincount(degrees, 1 / hyper.terms, size) + 1e-300)
     variances = np.array([known.get(term, typical[len(term)]) for term in monomials.terms])

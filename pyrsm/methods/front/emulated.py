@@ -12,7 +12,7 @@ from scipy import stats
 
 from pyrsm.arrays import Floats, Indices
 from pyrsm.methods.adaptive.global_search import global_search
-from pyrsm.methods.adaptive.penalized import among_failures
+from pyrsm.methods.adaptive.penalized import most_neighbours
 from pyrsm.methods.adaptive.space import SearchSpace
 from pyrsm.methods.front.shared import goals_of, positive
 from pyrsm.methods.tuning import Tuning
@@ -137,7 +137,7 @@ class EmulatedSearch:
             values = quantities(self._emulator.means(coded))
         misses = values[:, count + 1 :].clip(min=0).sum(axis=1)
         is_barred = ~np.isfinite(values).all(axis=1) | (values[:, count] > 0)
-        is_barred |= ~among_failures(self._tried, ~self._has_failed, coded, 2)  # one of the two nearest runs failed
+        is_barred |= ~most_neighbours(self._tried, ~self._has_failed, coded, 2)  # one of the two nearest runs failed
         return np.nan_to_num(values[:, :count]), np.where(is_barred, np.inf, misses)
 
     def _room(self, values: Floats) -> Floats:

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyrsm.arrays import Floats
-from pyrsm.run.jobs import Job, Reply
+from pyrsm.run.jobs import ROUNDING, Job, Reply
 from pyrsm.run.journal.records import RecordedRun
 from pyrsm.run.streams import FIRST_SPARE_STREAM, Purpose
-
-ROUNDING = 1e-9  # of an input's size: another CPU moves a point by less, and no method steps by so little
 
 
 class Replay:
