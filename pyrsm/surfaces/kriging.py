@@ -20,6 +20,8 @@ from scipy import optimize
 from scipy.linalg import lapack, solve_triangular
 
 from pyrsm.arrays import Floats, Indices, Mask
+from pyrsm.surfaces.posterior import Posterior
+from pyrsm.surfaces.regression import Surface
 
 
 class Parameters(NamedTuple):
@@ -44,7 +46,7 @@ FIRST_STEPS, LATER_STEPS = 40, 12  # of the optimizer, from the usual parameters
 OPTIONS_APART = 0.3  # as a share of the cube's side
 
 
-class Kriging:
+class Kriging(Posterior):
     """`guess` is the `logarithms` of an earlier fit, from which this one takes at most `steps`."""
 
     def __init__(
@@ -113,7 +115,7 @@ class Kriging:
         of_lengths = np.tensordot(through, self._squares) / self.lengths**2
         return float(loss + away @ self._precision @ away / 2), np.append(of_lengths, gradient) + self._precision @ away
 
-    def _covariance(self, these: Floats, those: Floats) -> Floats:
+    def _prior(self, these: Floats, those: Floats) -> Floats:
         a, b = ((points / self.lengths)[:, : self._ordered] for points in (these, those))
         own = self.own
         squares = np.maximum(np.sum(a**2, axis=1)[:, None] + np.sum(b**2, axis=1) - 2 * a @ b.T, 0)
@@ -131,20 +133,32 @@ class Kriging:
 
     def means(self, points: Floats) -> Floats:
         """Warped, like all that follows."""
-        return 1 + self._covariance(points, self.points) @ self._weights
+        return 1 + self._prior(points, self.points) @ self._weights
 
     def marginals(self, points: Floats) -> tuple[Floats, Floats]:
         """The posterior means and variances."""
-        across = self._covariance(self.points, points)
+        across = self._prior(self.points, points)
         explained = np.sum(solve_triangular(self._lower, across, lower=True, check_finite=False) ** 2, axis=0)
         squares = np.where(np.arange(points.shape[1]) < self._ordered, (2 * points - 1) ** 2, 1)
         prior = self.own.signal + self.own.quadratic * (1 + np.mean(squares, axis=1)) ** 2 + 1
         return 1 + self._weights @ across, np.maximum(prior - explained, 0)
 
-    def joint(self, points: Floats) -> Floats:
-        """The posterior covariance."""
-        explained = solve_triangular(self._lower, self._covariance(self.points, points), lower=True, check_finite=False)
-        return self._covariance(points, points) - explained.T @ explained
+    def expansion(self, point: Floats) -> Surface:
+        """In the ordered inputs. Each run's kernel and trend are differentiated in closed form."""
+        own, size, count = self.own, self._ordered, point.size
+        inverse, differ = self.lengths**-2.0, self._differ(point[None], self.points)[0]
+        away, runs = (point - self.points)[:, :size], 2 * self.points[:, :size] - 1
+        base = 1 + (away**2 @ inverse[:size] + OPTIONS_APART**2 * differ @ inverse[size:]) / (2 * own.shape)
+        first, away = own.signal * self._weights * base ** -(own.shape + 1), away * inverse[:size]
+        trend = 1 + (runs @ (2 * point[:size] - 1) + np.sum(~differ, axis=1)) / count
+        gradient = 4 * own.quadratic / count * (self._weights * trend) @ runs - first @ away
+        hessian = (1 + 1 / own.shape) * (away.T * first / base) @ away - first.sum() * np.diag(inverse[:size])
+        hessian += 8 * own.quadratic / count**2 * (runs.T * self._weights) @ runs
+        return Surface(float(self.means(point[None])[0]), gradient, hessian)
+
+    def covariance(self, points: Floats) -> Floats:
+        explained = solve_triangular(self._lower, self._prior(self.points, points), lower=True, check_finite=False)
+        return self._prior(points, points) - explained.T @ explained
 
     def noise_at(self, means: Floats) -> Floats:
         """The variance of a run within its stream, where the mean is so high."""

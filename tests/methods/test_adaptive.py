@@ -30,7 +30,7 @@ def test_the_fit_sees_through_block_effects_and_learns_the_noise():
     distances = np.linalg.norm(points, axis=1) / np.sqrt(2)
     sample, hyper = (
         Sample(points, values, streams, distances, distances, np.zeros((0, 4), int)),
-        first_hyperparameters(monomials, values, Tuning()),
+        first_hyperparameters(monomials, values),
     )
     for _ in range(10):
         hyper = (fit := fit_locally(monomials, sample, hyper, Tuning())).hyper

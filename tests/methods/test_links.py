@@ -23,7 +23,7 @@ def sample_of(draw, per_stream=1, runs=6000):
 
 
 def fitted(sample):
-    return fit_locally(QUADRATIC, sample, first_hyperparameters(QUADRATIC, sample.values, TUNING), TUNING)
+    return fit_locally(QUADRATIC, sample, first_hyperparameters(QUADRATIC, sample.values), TUNING)
 
 
 def test_the_log_odds_of_a_probability():

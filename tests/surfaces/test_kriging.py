@@ -37,7 +37,7 @@ def test_it_finds_the_shape_through_noise_and_block_effects(block):
 
 def test_its_variances_are_the_diagonal_of_its_covariance():
     process, points = fitted(size=20), np.random.default_rng(3).random((9, 3))
-    assert process.marginals(points)[1] == pytest.approx(process.joint(points).diagonal(), abs=1e-9)
+    assert process.marginals(points)[1] == pytest.approx(process.covariance(points).diagonal(), abs=1e-9)
 
 
 def test_the_expected_improvement_is_that_expectation():

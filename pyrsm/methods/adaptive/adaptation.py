@@ -17,17 +17,17 @@ def adapted(model: LocalModel, surrogate: Surrogate, move: Move, edge: Edge | No
     problem, sampling, tuning, errors = model.problem, model.sampling, model.tuning, surrogate.errors(move.weights)
     axes, rises, deviations = _rises(model, surrogate, move)
     # Where the response towers above the noise at the centre, the fit can be trusted to change the region fast.
-    is_steep = np.any(rises > np.maximum(tuning.steep_rise * math.sqrt(errors.at_centre), 3 * deviations))
+    is_steep = np.any(rises > np.maximum(tuning.dominant * math.sqrt(errors.at_centre), 3 * deviations))
     speed = tuning.steep_speed if is_steep and not model.penalty else 1
     growth = _growth(surrogate, move, errors, speed)
-    if _has_only_common_noise(errors, tuning.common_to_block) and not model.penalty:
+    if _has_only_common_noise(errors, tuning.dominant) and not model.penalty:
         # Such noise grows with the region as the slopes do, so width buys nothing: only more streams help.
         growth = min(growth, 1) if move.distance < 1 else growth
         growth = max(growth, 1) if np.all(rises <= tuning.plain_rise * deviations) else growth
     if model.penalty:
         growth = _under_constraints(model, surrogate, move, growth, axes, rises, budget)
     if not move.is_sound or (edge is not None and edge.is_rough):
-        growth = min(growth, tuning.after_a_bad_step)
+        growth = min(growth, tuning.fastest_shrink)
     if sampling.is_on_lattice:  # shrinking could not help the integers, and would cut the others off from them
         growth = max(growth, 1)
     travelled = np.abs(move.x - model.locality.start)[problem.inputs]
@@ -64,14 +64,12 @@ def _growth(surrogate: Surrogate, move: Move, errors: ErrorModel, speed: float) 
     power of the distance.
     """
     tuning = surrogate.tuning
-    if move.is_borne_out or surrogate.is_exact:
+    if surrogate.is_exact:
         return tuning.fastest_growth
     # Noise that grows outward calls for a narrow region, unless the block effects show that it is common noise.
-    common = min(errors.within_stream, tuning.common_to_block * errors.block)
-    outward, bearable = errors.growing - common, (tuning.misfit_to_gain * move.gain) ** 2
-    # Noise averages out as runs gather, and the lack of fit does not.
-    averaging = math.sqrt(min(1, tuning.averaging_runs / (surrogate.fits[0].weight + 1)))
-    noise = (errors.constant + tuning.common_share * common) * averaging
+    common = min(errors.within_stream, tuning.dominant * errors.block)
+    outward, bearable = errors.growing - common, (tuning.negligible_gain * move.gain) ** 2
+    noise = errors.constant + tuning.common_share * common
     room = min(
         max(noise, bearable) / errors.misfit,
         max(tuning.outward_to_central * (errors.constant + common), bearable) / outward,
@@ -91,7 +89,7 @@ def _under_constraints(
     excess, slopes = penalty.excess(move.x, means), penalty.slopes(move.x, means)[:, problem.modelled_outputs]
     if (binds := (excess > -3 * penalty.margins) & (penalty.margins > 0)).any():
         noise = math.sqrt(move.weights**2 @ surrogate.variances)
-        enough = max(tuning.enough_rise * x.size * noise / math.sqrt(max(budget, 1)), tuning.rise_to_gain * move.gain)
+        enough = max(tuning.decisive * x.size * noise / math.sqrt(max(budget, 1)), tuning.rise_to_gain * move.gain)
         growth = min(growth, max((enough / max(rises.max(), 1e-3 * enough, 1e-300)) ** 0.25, tuning.fastest_shrink))
         changes = surrogate.predict(x + np.vstack([axes.T, -axes.T]))[0] - means[problem.modelled_outputs]
         margins = penalty.margins[binds]

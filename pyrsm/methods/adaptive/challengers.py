@@ -34,9 +34,8 @@ def challengers(leader: Standing, excess: Floats, known: Collection[bytes], rng:
     if _is_all_integer(leader) and np.nanstd(leader.costs) <= ROUNDING * abs(leader.value):
         # Only the constraints are in question, so a few that are cheaper will do.
         enough = leader.value - ROUNDING * abs(leader.value)
-        ranked = [
-            own for own in ranked if not is_on_course or (own.value < enough and own.remoteness < tuning.plausible)
-        ]
+        if is_on_course:
+            ranked = [own for own in ranked if own.value < enough and own.remoteness < tuning.spare_errors]
         return [own.x for own in ranked[: tuning.promising // 3]]
     return [
         own.x for at, own in enumerate(ranked) if at < tuning.promising or np.abs(own.x - leader.x)[coarse].sum() == 1
@@ -53,12 +52,8 @@ def _rated(leader: Standing, excess: Floats, rng: np.random.Generator) -> list[_
 
     If other variables must follow the integers, each point takes a subproblem, and only the neighbours are rated.
     """
-    model, problem, coarse, is_lattice = (
-        leader.shape.model,
-        leader.problem,
-        leader.shape.model.coarse,
-        _is_all_integer(leader),
-    )
+    model, problem = leader.shape.model, leader.problem
+    coarse, is_lattice = model.coarse, _is_all_integer(leader)
     penalty, subproblem, level = model.penalty, model.subproblem, leader.evidence.means
     model.reset_penalty()
     penalty.margins = excess - leader.evidence.excess

@@ -15,7 +15,7 @@ from pyrsm.methods.adaptive.experiments import Experiments, shared_streams
 from pyrsm.methods.adaptive.integers import IntegerSearch, Schedule, design_over_range, whole_range
 from pyrsm.methods.adaptive.local_model import Locality, LocalModel
 from pyrsm.methods.adaptive.plateaus import off_a_plateau
-from pyrsm.methods.adaptive.stepping import Move, Stepper, Trust
+from pyrsm.methods.adaptive.stepping import Move, Stepper
 from pyrsm.methods.adaptive.surrogate import Surrogate
 from pyrsm.methods.selection.feasibility import unmet
 from pyrsm.run.protocol import Asking, Incumbent
@@ -30,6 +30,7 @@ class DescentState:
     """All that a descent needs to go on, beside the history.
 
     Attributes:
+        reach: How far its next step may go: the radius of the trust region.
         begun: The runs that had been spent when it began, and `fitted` those at its last fit.
         reserve: The runs that it leaves for the selection.
         best: Its centre, with the fit's value there. `violation` is by how much that plainly misses the constraints.
@@ -39,7 +40,7 @@ class DescentState:
     """
 
     locality: Locality
-    trust: Trust
+    reach: float
     begun: int
     fitted: int
     reserve: int
@@ -64,7 +65,7 @@ def new_descent(experiments: Experiments, start: Floats, held: Mask, width: floa
     """`width` scales its first sampling region."""
     tuning, spent = experiments.tuning, experiments.session.budget.spent
     locality = Locality.at(experiments.problem, start, held, width, tuning)
-    return DescentState(locality, Trust(tuning.first_reach), spent, -1, 0, Incumbent(start, math.nan), start)
+    return DescentState(locality, tuning.reach_growth, spent, -1, 0, Incumbent(start, math.nan), start)
 
 
 class Descent:
@@ -120,7 +121,7 @@ class Descent:
     def _sample(self) -> Asking[None]:
         """Batches grow with the runs so far, so that ten times the budget takes less than ten times the fits."""
         session, tuning, size = self._session, self.tuning, self._problem.inputs.size + 2
-        runs = int(tuning.global_share * self.runs_left)
+        runs = int(tuning.exploring_share * self.runs_left)
         if self._problem.switches.any() and not self._sampling.batch and runs >= tuning.least_batch:
             points = design_over_range(self.model, self._locality.centre, self._ends, runs, session.rng)
             yield from self._run(points, shared_streams(session, runs, size))
@@ -167,9 +168,10 @@ class Descent:
         if (x := self._away_from_failure(surrogate)) is not None:
             locality.centre = x
             return False
-        stepper = Stepper(model, surrogate, state.trust, self._edge, self._run)
+        stepper = Stepper(model, surrogate, state.reach, self._edge, self._run)
         is_thorough = self._budget > tuning.thorough_from
         move = yield from stepper.step(centre, self._session, self.runs_left, locality.has_seen_failures, is_thorough)
+        state.reach = stepper.reach
         self._note_progress(surrogate, move)
         locality.centre, locality.growth = move.x, adapted(model, surrogate, move, self._edge, self._budget)
         if (x := (yield from self._far_better(surrogate, move))) is not None:
@@ -183,15 +185,13 @@ class Descent:
     def _away_from_failure(self, surrogate: Surrogate) -> Floats | None:
         """If the runs at the centre all fail, no trial could compare a step with it: the nearest run that worked."""
         runs, problem, x = surrogate.runs, self._problem, self._locality.centre.copy()
-        failures, distances = (
-            self._sampling.distances(own - x[problem.inputs]) for own in (runs.failed_points, runs.points)
-        )
+        failures = self._sampling.distances(runs.failed_points - x[problem.inputs])
+        distances = self._sampling.distances(runs.points - x[problem.inputs])
         if np.sum(failures < 1e-9) < 4 or distances.min() < 1e-9:
             return None
         x[problem.inputs] = runs.points[np.argmin(distances)]
-        return self.model.subproblem.settle(
-            x, surrogate.surfaces(x[problem.inputs]), 1, problem.is_input | problem.switches
-        )
+        held = problem.is_input | problem.switches
+        return self.model.subproblem.settle(x, surrogate.surfaces(x[problem.inputs]), 1, held)
 
     def _note_progress(self, surrogate: Surrogate, move: Move) -> None:
         """An iteration stalls if it gains nothing that noise could not hide, or gets no nearer to the constraints."""
@@ -202,7 +202,7 @@ class Descent:
         state.gained += move.gain
         noise = 0 if surrogate.runs.is_noise_free else math.sqrt(errors.noise)
         sides = penalty.violation(move.x, self.model.means_at(surrogate, move.x))
-        is_outside = np.any(sides > np.maximum(self.tuning.far_outside * penalty.margins, 1e-3 * penalty.sizes))
+        is_outside = np.any(sides > np.maximum(self.tuning.dominant * penalty.margins, 1e-3 * penalty.sizes))
         is_stuck = is_outside and 0 < 0.97 * state.violation < sides.sum()
         state.violation = state.violation if is_stuck else float(sides.sum() * is_outside)
         state.stalled = state.stalled + 1 if is_stuck or move.gain + noise <= SMALLEST_GAIN * state.gained else 0
@@ -210,18 +210,16 @@ class Descent:
     def _far_better(self, surrogate: Surrogate, move: Move) -> Asking[Floats | None]:
         """A better decision that no step could reach: one with other integers in the algebra, or off a plateau."""
         state, made, inputs = self.state, len(surrogate.runs), self._problem.inputs
-        if self._problem.switches.any() and state.integers.is_due(
-            made, self.runs_left, self.has_converged, self.tuning
-        ):
+        is_due = state.integers.is_due(made, self.runs_left, self.has_converged, self.tuning)
+        if is_due and self._problem.switches.any():
             search = IntegerSearch(self.model, surrogate, move.x, self._ends, self._run)
             x = yield from search.better(self._session, self.runs_left)
             state.integers.note(made, x is not None)
             if x is not None:
                 return x
         experiments = self._experiments.until(self._session.budget.spent + self.runs_left - self.tuning.least_batch)
-        x, state.far_looks = yield from off_a_plateau(
-            experiments, self.model, surrogate, move, self._used / max(self._budget, 1), state.far_looks
-        )
+        spent = self._used / max(self._budget, 1)
+        x, state.far_looks = yield from off_a_plateau(experiments, self.model, surrogate, move, spent, state.far_looks)
         if x is not None:
             least = np.maximum(self._sampling.first, np.abs(x - move.x)[inputs] / 2) / 2
             self._sampling.cover(np.maximum(self._sampling.spread, least))
@@ -241,12 +239,8 @@ class Descent:
 
     def _plan_selection(self, surrogate: Surrogate) -> None:
         """Aim at the margins that the selection will need, and keep the runs for it."""
-        problem, penalty, centre, (least, most) = (
-            self._problem,
-            self.model.penalty,
-            self._locality.centre,
-            self._reserve,
-        )
+        problem, penalty, centre = self._problem, self.model.penalty, self._locality.centre
+        least, most = self._reserve
         if not most:
             return
         means, coarse = self.model.means_at(surrogate, centre), self.model.coarse

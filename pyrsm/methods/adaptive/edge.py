@@ -42,15 +42,12 @@ class Edge:
         level, hessian = max(odds.level, 0), _hessian(odds)
         if not (beyond := odds.at(steps) > level).any():
             return moves
-        back = steps[beyond]
+        back, lengths = steps[beyond], np.linalg.norm(steps[beyond], axis=1)
         for _ in range(PASSES):  # Newton's method, along the normal
             slopes = odds.gradient + back @ hessian
             shift = slopes * ((odds.at(back) - level) / (np.sum(slopes**2, axis=1) + 1e-300))[:, None]
-            back = (
-                back
-                - shift / np.maximum(np.linalg.norm(shift, axis=1) / np.linalg.norm(steps[beyond], axis=1), 1)[:, None]
-            )
-        depths = np.linalg.norm(back - steps[beyond], axis=1) / np.linalg.norm(steps[beyond], axis=1)
+            back = back - shift / np.maximum(np.linalg.norm(shift, axis=1) / lengths, 1)[:, None]
+        depths = np.linalg.norm(back - steps[beyond], axis=1) / lengths
         steps[beyond] = np.where((depths > np.median(depths))[:, None], 2 * back - steps[beyond], back)
         return steps * self.region.scale
 
@@ -102,7 +99,7 @@ def find_edge(
             break
         odds = found.composed(region.basis.T)
         edge = Edge(region, centre, odds, max(tuning.edge_odds, odds.level), halvings > 0 or _bends_sharply(found))
-        if np.sum(found.at(coded[nearest][~failed[nearest]]) > 0) <= tuning.edge_misses * failed[nearest].sum():
+        if np.sum(found.at(coded[nearest][~failed[nearest]]) > 0) <= tuning.significance * failed[nearest].sum():
             break
     return edge
 
@@ -130,7 +127,7 @@ def _log_odds(points: Floats, failed: Mask, pairs: Indices, tuning: Tuning) -> S
     size, unit = points.shape[1], math.sqrt(np.mean(points**2))
     points = points / unit
     features = np.column_stack([points, np.sum(points**2, axis=1)])
-    if dependence_pvalue(features, failed.astype(float), np.zeros(failed.size, np.intp)) > tuning.edge_significance:
+    if dependence_pvalue(features, failed.astype(float), np.zeros(failed.size, np.intp)) > tuning.significance / 2:
         return None
     terms = np.column_stack([np.ones(failed.size), points, points[:, pairs[:, 0]] * points[:, pairs[:, 1]]])
     kinds = np.repeat([0, 1, 2], [1, size, len(pairs)])

@@ -25,7 +25,8 @@ from pyrsm.surfaces.kriging import FIRST_STEPS, LATER_STEPS, USUAL, Kriging
 FRESH_EVERY = 4  # fits, after which the hyperparameters also start afresh
 SMOOTH = USUAL._replace(signal=-3, quadratic=1, warp=3)  # a fit's other mode, in which the quadratic explains most
 NEAR, FAR, SCREENED = 120, 80, 125  # candidates: around the leader, elsewhere, and those drawn for each input
-REACHES = 0.3, 0.1, 0.03, 0.01  # in length scales, of a random search for the lowest mean
+REACHES = 0.3, 0.1, 0.03  # in length scales, of a random search for the lowest mean
+MOST_GLOBAL_RUNS = 200  # since the cost of a fit grows with their cube
 MOST_COMBINATIONS = 24  # that one batch is chosen among
 
 
@@ -66,14 +67,14 @@ def _share(space: SearchSpace, budget: int, tuning: Tuning) -> tuple[int, bool]:
     """The runs that it may take before any descent, and whether it is to take all the others too."""
     problem, size, options = space.problem, space.size, sum(space.counts)
     is_covered = space.is_box and size <= tuning.most_global_inputs and not problem.switches.any()
-    runs = int(min(tuning.global_share * budget, tuning.most_global_runs))
+    runs = int(min(tuning.exploring_share * budget, MOST_GLOBAL_RUNS))
     if not (options or can_finish(space)):  # the penalized objective is only a rough guide
         return runs * (is_covered and runs >= tuning.least_global_per_input * (size + 1)), False
     if not options and not (is_covered and budget >= tuning.least_global_per_input * size):
         return 0, False
     wanted = max(runs, tuning.global_per_input * (size + options / 2))
-    runs = int(min(wanted, tuning.most_global_share * budget, tuning.most_global_runs))
-    few = min(tuning.few_per_input * (size + options / 2), tuning.most_global_runs)
+    runs = int(min(wanted, tuning.most_global_share * budget, MOST_GLOBAL_RUNS))
+    few = min(tuning.few_per_input * (size + options / 2), MOST_GLOBAL_RUNS)
     return runs, is_covered and can_finish(space) and budget <= few
 
 
@@ -106,7 +107,7 @@ class _Improvement:
     def refit(self) -> Incumbent | None:
         space, problem, runs = self._space, self._space.problem, self._session.history()
         runs = runs[~np.any(self._experiments.outliers.set_aside(runs.numbers), axis=1)]
-        if len(runs := thinned(runs, self.tuning.most_global_runs + self._session.batch)) < 3:
+        if len(runs := thinned(runs, MOST_GLOBAL_RUNS + self._session.batch)) < 3:
             return None
         scores = self._scorer.scores(runs)
         values, coded = scores.penalized(self.tuning), space.coded(scores.decisions)
@@ -175,13 +176,18 @@ class _Improvement:
             for reach in REACHES if size else ():
                 best = tried[np.argmin(process.means(tried))]
                 tried = np.vstack([best, self._around(process, best, np.full(NEAR // 4 * size, reach))])
+            best = tried[np.argmin(process.means(tried))]
+            if size:  # one step of Newton's method finishes the search
+                local = process.expansion(best)
+                step = np.linalg.lstsq(np.asarray(local.hessian), local.gradient, rcond=None)[0]
+                tried = np.vstack([best, self._allowed(combination, best[None, :size] - step)])
             optima.append(tried[np.argmin(process.means(tried))])
         order = np.argsort(means := process.means(np.array(optima)), kind="stable")
         return np.array(optima)[order], means[order]
 
     def batch_size(self) -> int:
         """Batches grow with the runs, since a fit's cost does."""
-        wanted = max(self.tuning.least_global_batch, (len(self._process.points) if self._process else 0) // 20)
+        wanted = max(self.tuning.least_batch // 2, (len(self._process.points) if self._process else 0) // 20)
         return min(wanted + -wanted % self._session.batch, self._session.remaining)
 
     def promising(self, count: int) -> Floats:
@@ -189,11 +195,9 @@ class _Improvement:
         process, size, session = self._process, self._space.size, self._session
         assert process is not None
         candidates, chosen = self._candidates(process), list[int]()
-        means, covariance = process.means(candidates), process.joint(candidates)
-        noise, is_rival = (
-            process.noise_at(means),
-            np.any(candidates[:, size:] != candidates[np.argmin(means), size:], axis=1),
-        )
+        means, covariance = process.means(candidates), process.covariance(candidates)
+        noise = process.noise_at(means)
+        is_rival = np.any(candidates[:, size:] != candidates[np.argmin(means), size:], axis=1)
         is_ending = self._is_alone and session.remaining <= self.tuning.final_share * session.budget.end
         for place in range(count):
             worth = augmented_improvement(means, covariance, noise)
@@ -216,10 +220,8 @@ class _Improvement:
             for place, own in enumerate(optima[:4])
         ]
         good = process.points[np.argsort(process.means(process.points))[: len(process.points) // 2 + 1], :size]
-        count, steps = (
-            SCREENED * size // min(len(optima), 4) + 1,
-            np.minimum(process.lengths[:size], 1) / math.sqrt(max(size, 1)),
-        )
+        count = SCREENED * size // min(len(optima), 4) + 1
+        steps = np.minimum(process.lengths[:size], 1) / math.sqrt(max(size, 1))
         far = []
         for own in optima:
             around = rng.choice(good, count) + 0.7 * steps * rng.normal(size=(count, size))
@@ -251,10 +253,8 @@ class _Improvement:
         process, optima, space = self._process, self._state.optima, self._space
         if process is None or optima is None or self.best is None:
             return [space.problem.start]
-        means, covariance = process.means(optima), process.joint(optima)
-        behind = (means - means[0]) / np.sqrt(
-            np.maximum(covariance.diagonal() + covariance[0, 0] - 2 * covariance[0], 1e-24)
-        )
+        changes, variances = process.changes(optima, optima[0])
+        behind = changes / np.sqrt(variances + 1e-24)
         is_trusted = self._can_finish and 0 < space.size <= self.tuning.most_global_inputs
         order = [at for at in np.argsort(behind, kind="stable") if behind[at] < self.tuning.decisive or not is_trusted]
         leader = space.combination_of(self.best.x)

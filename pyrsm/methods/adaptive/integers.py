@@ -40,7 +40,7 @@ class Schedule:
 
     def is_due(self, made: int, runs_left: int, has_converged: bool, tuning: Tuning) -> bool:
         """When the runs have doubled, and once more near the end."""
-        is_ending = has_converged or runs_left < max(made / 5, 4 * tuning.integer_trial_streams)
+        is_ending = has_converged or runs_left < max(made / 5, 4 * tuning.trial_streams)
         return made >= self.next or (is_ending and self.last < (0.95 if has_converged else 0.75) * made)
 
     def note(self, made: int, has_changed: bool) -> None:
@@ -52,7 +52,7 @@ class Schedule:
 def whole_range(problem: Problem, tuning: Tuning) -> Floats:
     """The least and the largest value of each input that the linear constraints allow, or a wide guess."""
     start, size = problem.start[problem.inputs], problem.magnitude[problem.inputs]
-    ends, reach = np.array(LinearRows(problem).ranges(problem.inputs)), tuning.range_reach * size
+    ends, reach = np.array(LinearRows(problem).ranges(problem.inputs)), (1 + tuning.widest) * size
     return np.where(np.abs(ends - start) < PLACEHOLDER * size, ends, [start - reach, start + reach])
 
 
@@ -88,21 +88,16 @@ class IntegerSearch:
                 return None
             if (yield from self._is_accepted(x, session, runs)):
                 return x
-            runs -= 2 * self.tuning.integer_trial_streams
+            runs -= 2 * self.tuning.trial_streams
         return None
 
     def _predict(self, points: Floats) -> tuple[Floats, Floats]:
         """The means, and the variances of their changes from the centre: by the near surrogate within its reach."""
         centre = self._centre[self._problem.inputs]
         distances = self._sampling.distances(points - centre)
-        rims = (
-            centre
-            + (points - centre) * (self.tuning.most_reach / np.maximum(distances, self.tuning.most_reach))[:, None]
-        )
-        (near, near_variances), (far, far_variances), (at_rim, _) = (
-            self._near.predict(rims),
-            *map(self._far.predict, (points, rims)),
-        )
+        rims = centre + (points - centre) / np.maximum(distances / self.tuning.most_reach, 1)[:, None]
+        near, near_variances = self._near.predict(rims)
+        (far, far_variances), (at_rim, _) = map(self._far.predict, (points, rims))
         return near + far - at_rim, near_variances + far_variances * (distances > self.tuning.most_reach)[:, None]
 
     def _far_proposal(self, session: Session) -> Floats | None:
@@ -116,14 +111,9 @@ class IntegerSearch:
         for axis, low, high in zip(np.eye(here.size), *box, strict=True):
             moves = np.unique(np.concatenate([low * SHARES, [0], high * SHARES]))
             means, variances = self._predict(points := here + moves[:, None] * axis)
-            changes = linear.quantities.at(points, means) - levels
-            for step in (
-                np.sqrt(variances.T)[..., None] * np.eye(means.shape[1])[:, None]
-            ):  # to stay wary of what is unsure
-                changes += (
-                    np.abs(linear.quantities.at(points, means + step) - linear.quantities.at(points, means))
-                    * self.tuning.caution
-                )
+            changes = (values := linear.quantities.at(points, means)) - levels
+            for step in np.sqrt(variances.T)[..., None] * np.eye(means.shape[1])[:, None]:  # wary of what is unsure
+                changes += self.tuning.caution * np.abs(linear.quantities.at(points, means + step) - values)
             for row, own in enumerate(changes.T):
                 if np.any(own) and (known := np.isfinite(own)).sum() > 1:
                     pieces.append(Piece(row, axis, moves[known] / max(-low, high), own[known]))
@@ -143,9 +133,8 @@ class IntegerSearch:
             return float(np.nan_to_num(subproblem.value(x, means), nan=np.inf))
 
         tried = np.tile(centre, (min(len(self._runs), MOST_STARTS), 1))
-        tried[:, inputs] = self._runs.points[np.argsort(-self._sampling.distances(self._runs.points - centre[inputs]))][
-            : len(tried)
-        ]
+        farthest = np.argsort(-self._sampling.distances(self._runs.points - centre[inputs]))
+        tried[:, inputs] = self._runs.points[farthest[: len(tried)]]
         best = tried[np.argmin([value(*own) for own in zip(tried, self._predict(tried[:, inputs])[0], strict=True)])]
         found = []
         for first in (centre, best):
@@ -164,7 +153,7 @@ class IntegerSearch:
     def _is_accepted(self, x: Floats, session: Session, runs: int) -> Asking[bool]:
         """Weigh the surrogates' prediction against runs of both decisions on common streams."""
         problem, subproblem, centre = self._problem, self._subproblem, self._centre
-        pair, streams = np.array([centre, x]), min(self.tuning.integer_trial_streams, runs // 2)
+        pair, streams = np.array([centre, x]), min(self.tuning.trial_streams, runs // 2)
         means, variances = self._predict(pair[:, problem.inputs])
         errors = np.sqrt(variances[1])
         if streams > 1 and np.any(x[problem.inputs] != centre[problem.inputs]):

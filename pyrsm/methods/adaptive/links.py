@@ -67,8 +67,8 @@ def working_sample(sample: Sample, link: Log, trend: LocalFit, tuning: Tuning) -
 
     It is `eta + (y + offset) / exp(eta) - 1`, from the trend times Duan's (1983) smearing factor.
     """
-    eta = trend.coefficients[0] + trend.predict(sample.points)[0]
-    ratios = np.minimum((sample.values + link.offset) * np.exp(-eta), tuning.largest_ratio)
+    eta = trend.means(sample.points)
+    ratios = np.minimum((sample.values + link.offset) * np.exp(-eta), tuning.dominant)
     return replace(sample, values=eta + math.log(ratios.mean()) + ratios / ratios.mean() - 1)
 
 
@@ -92,10 +92,7 @@ def fit_logistic(sample: Sample, trend: LocalFit, tuning: Tuning) -> LocalFit:
     Far runs count less. The errors are those of the `trend`, which fits the plain values.
     """
     monomials = Monomials((term for term in trend.monomials.terms if len(term) <= 2), trend.monomials.factors)
-    terms, weights = (
-        monomials.at(sample.points),
-        tuning.logit_weight / (1 + (sample.distances / tuning.logit_reach) ** 4),
-    )
+    terms, weights = monomials.at(sample.points), tuning.logit_weight / (1 + sample.distances**4)
     precision = np.bincount(monomials.degrees)[monomials.degrees] / np.array(tuning.logit_prior)[monomials.degrees]
     coefficients = np.zeros(len(monomials))
     for _ in range(MOST_NEWTON_STEPS):

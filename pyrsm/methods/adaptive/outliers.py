@@ -46,7 +46,7 @@ class Outliers:
 
     @classmethod
     def none(cls, problem: Problem, tuning: Tuning) -> Self:
-        return cls(np.zeros(0, np.intp), np.zeros((0, problem.modelled_outputs.size)), tuning.outlier_gap)
+        return cls(np.zeros(0, np.intp), np.zeros((0, problem.modelled_outputs.size)), tuning.dominant)
 
     @property
     def shape_the_mean(self) -> Mask:

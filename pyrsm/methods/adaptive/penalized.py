@@ -46,9 +46,7 @@ class Scorer:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._subproblem = problem, TrustRegion(Region(problem, problem.magnitude[problem.inputs]))
-        self._known: dict[
-            int, tuple[Floats, float, Floats, bool]
-        ] = {}  # by a run's number, since each may take a solve
+        self._known: dict[int, tuple[Floats, float, Floats, bool]] = {}  # by number, since each may take a solve
 
     def scores(self, runs: Runs) -> Scores:
         if new := [at for at, number in enumerate(runs.numbers.tolist()) if number not in self._known]:
@@ -72,9 +70,8 @@ class Scorer:
     def _are_inside(self, points: Floats) -> Mask:
         """Runs from elsewhere may break today's bounds, integers or constraints among the inputs."""
         problem = self._problem
-        is_inside = self._subproblem.region.holds(problem.start, points) & ~np.any(
-            points[:, problem.integer] % 1, axis=1
-        )
+        is_whole = ~np.any(points[:, problem.integer] % 1, axis=1)
+        is_inside = self._subproblem.region.holds(problem.start, points) & is_whole
         return is_inside & np.all((points == np.clip(points, problem.lower, problem.upper))[:, problem.inputs], axis=1)
 
 

@@ -28,7 +28,7 @@ def off_a_plateau(
     session, tuning, is_level = experiments.session, experiments.tuning, _is_level(surrogate.runs)
     if model.penalty or looks >= len(LOOKS) or not (is_level or share_spent >= LOOKS[looks]):
         return None, looks
-    allowance = int(session.remaining * (1 / 3 if is_level else tuning.far_share / max(1 - share_spent, 0.5)))
+    allowance = int(session.remaining * (1 / 3 if is_level else tuning.exploring_share / max(1 - share_spent, 0.5)))
     experiments = experiments.until(session.budget.spent + allowance)
     is_flat = is_level or _shows_no_effect(surrogate.runs, tuning.significance)
     while len(points := _far_points(experiments, model, surrogate, move, is_flat)):

@@ -15,12 +15,18 @@ from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.methods.tuning import Tuning
 from pyrsm.run.saving import savable
 from pyrsm.surfaces.monomials import Monomials
+from pyrsm.surfaces.posterior import Posterior
+from pyrsm.surfaces.regression import Surface
 
 POWERS = np.array([0, 2, 4, 2, 8])  # of the distance, in each part of the variance
 IS_NOISE = np.array([True, True, True, False, False])
 GRADIENT_PARTS = [0, 2, 4]  # a gradient's error has these, and one in proportion to its size
 ROUNDING = 1e-26
 SMALL_TRIANGLE = 70  # rows
+# Where the learning begins, as shares of the runs' variance: each degree beside the one below, and each part.
+FIRST_DECAY, FIRST_ERRORS = 0.2, np.array([0.03, 0.01, 0.003, 0.003, 0.001])
+LEAST_ERROR_SHARE = 0.003  # of the noise, that each part keeps, since one at zero could never grow again
+MOST_PASSES, PRIOR_PASSES = 3, 2  # in one fit; the next goes on from where it ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,29 +75,35 @@ class ErrorModel:
 
 
 @dataclass(frozen=True, eq=False)
-class LocalFit:
+class LocalFit(Posterior):
     """The normal posterior of a polynomial's coefficients."""
 
     monomials: Monomials
     coefficients: Floats
     root: Floats  # of the coefficients' covariance, which is root.T @ root
     hyper: Hyperparameters
-    weight: float  # of all runs, in runs at distance 1
     is_exact: bool
 
-    def predict(self, points: Floats) -> tuple[Floats, Floats]:
-        """The change from the centre to each point, and its variance."""
+    def means(self, points: Floats) -> Floats:
+        return self.coefficients @ self.monomials.at(points)
+
+    def covariance(self, points: Floats) -> Floats:
+        return (spread := self.root @ self.monomials.at(points)).T @ spread
+
+    def expansion(self, point: Floats) -> Surface:
+        return self.monomials.expansion(self.coefficients, point)
+
+    def changes(self, points: Floats, origin: Floats | None = None) -> tuple[Floats, Floats]:
+        """By default from the centre. The terms are subtracted first, so that a large level costs no digits."""
         terms = self.monomials.at(points)
-        terms[0] = 0
+        terms -= np.eye(len(terms), 1) if origin is None else self.monomials.at(origin[None])
         return self.coefficients @ terms, _squares(self.root @ terms)
 
 
-def first_hyperparameters(monomials: Monomials, values: Floats, tuning: Tuning) -> Hyperparameters:
+def first_hyperparameters(monomials: Monomials, values: Floats) -> Hyperparameters:
     spread = float(np.var(values)) or float(values[0] ** 2) or 1.0
     sizes = np.bincount(monomials.degrees)[monomials.degrees]
-    return Hyperparameters(
-        spread * tuning.first_decay**monomials.degrees / sizes, spread * np.array(tuning.first_errors), spread / 10
-    )
+    return Hyperparameters(spread * FIRST_DECAY**monomials.degrees / sizes, spread * FIRST_ERRORS, spread / 10)
 
 
 def fit_locally(monomials: Monomials, sample: Sample, hyper: Hyperparameters, tuning: Tuning) -> LocalFit:
@@ -106,22 +118,17 @@ def fit_locally(monomials: Monomials, sample: Sample, hyper: Hyperparameters, tu
     starts = np.flatnonzero(np.diff(sample.streams, prepend=-1))
     sizes = np.diff(starts, append=sample.streams.size)
     owner = np.repeat(np.arange(starts.size), sizes)
-    spread = float(np.median(table[-1] ** 2))
-    floor = ROUNDING * (level**2 + spread) + 1e-200
-    # Block effects are no part of the shape, however small the region gets.
-    spread = min(
-        spread, tuning.spread_to_step * float(np.sum(np.diff(table[-1]) ** 2 * (np.diff(owner) == 0))) / owner.size
-    )
+    floor = ROUNDING * (level**2 + float(np.median(table[-1] ** 2))) + 1e-200
     errors, block = np.maximum(hyper.errors, floor), hyper.block
     slopes = None if sample.gradients is None else _Slopes(monomials, sample, parts[GRADIENT_PARTS], hyper)
     # Replicate contrasts show the noise alone, which tells it from the lack of fit.
     evidence = np.hstack([parts, parts[:, sample.contrasts].mean(axis=2) * IS_NOISE[:, None]])
     squared_contrasts = (sample.values[sample.contrasts] @ [0.5, -0.5, -0.5, 0.5]) ** 2
-    emphasis = np.where(IS_NOISE, 1, 1 + tuning.bias * np.sum(sample.distances < tuning.inside) / len(monomials))
-    prior = np.maximum(hyper.terms, tuning.revive * errors.sum() / np.bincount(monomials.degrees)[monomials.degrees])
+    emphasis = np.where(IS_NOISE, 1, 1 + tuning.bias * np.sum(sample.distances < tuning.reach_growth) / len(monomials))
+    prior = np.maximum(hyper.terms, LEAST_ERROR_SHARE * errors.sum() / len(monomials))
 
     alike = (monomials.degrees == 1) & (max(tuning.alike_from, sample.values.size / 2) <= monomials.factors)
-    for _ in range(tuning.most_passes):
+    for _ in range(MOST_PASSES):
         weights = 1 / (errors * emphasis @ parts)
         totals = np.add.reduceat(weights, starts)
         means = np.add.reduceat(table * weights, starts, axis=1) / totals
@@ -133,7 +140,7 @@ def fit_locally(monomials: Monomials, sample: Sample, hyper: Hyperparameters, tu
         if slopes is not None:
             slopes.add_to(products)
         prior[0] = 1e6 * (block + errors.sum() + prior[1:].sum())
-        for _ in range(tuning.prior_passes):
+        for _ in range(PRIOR_PASSES):
             coefficients, root = _posterior(products, prior, alike)
             shared = alike * (coefficients @ (alike / prior)) / (alike @ (1 / prior) + 1e-300)
             prior = _learn_prior(monomials, prior, coefficients - shared, _squares(root), tuning)
@@ -147,8 +154,6 @@ def fit_locally(monomials: Monomials, sample: Sample, hyper: Hyperparameters, tu
         before, squares = errors, np.append(residuals**2, squared_contrasts)
         errors = _learn_errors(errors, evidence, squares, freedom, floor, tuning, residuals.size)
         errors[0] = max(errors[0], tuning.spiky_share * sample.is_spiky * errors.sum())
-        # A polynomial with as many terms as there are runs fits anything.
-        errors[3] = max(errors[3], tuning.unproved * spread * np.exp(-freedom[: residuals.size].sum() / 3))
         block = _learn_block(block, 1 / totals, stream_residuals**2, stream_variance, errors.sum())
         if slopes is not None:
             slopes.learn(coefficients, tuning)
@@ -156,8 +161,7 @@ def fit_locally(monomials: Monomials, sample: Sample, hyper: Hyperparameters, tu
             break
     coefficients[0] += level
     learned = Hyperparameters(prior, errors, block, None if slopes is None else slopes.errors)
-    weight = float(np.minimum(weights * errors.sum(), 1).sum())
-    return LocalFit(monomials, coefficients, root, learned, weight, errors.sum() < 100 * floor)
+    return LocalFit(monomials, coefficients, root, learned, errors.sum() < 100 * floor)
 
 
 def _posterior(products: Floats, prior: Floats, alike: Mask) -> tuple[Floats, Floats]:
@@ -221,12 +225,11 @@ def _learn_errors(
         inverse = 1 / (errors @ parts)
         shares, sizes = errors[:, None] * parts * inverse, squares * inverse
         seen, expected = shares * sizes, shares * freedom
-        seen[:3, :residuals] = (
-            tuning.residuals_say * shares[:3, :residuals] * np.minimum(sizes[:residuals], tuning.outlier)
-        )
+        capped = np.minimum(sizes[:residuals], tuning.decisive**2)
+        seen[:3, :residuals] = tuning.residuals_say * shares[:3, :residuals] * capped
         expected[:3, :residuals] *= tuning.residuals_say
         errors = errors * (seen.sum(axis=1) + 0.1) / (expected.sum(axis=1) + 0.1)
-        errors = np.maximum(errors, max(tuning.least_error_share * errors[:2].sum(), floor))
+        errors = np.maximum(errors, max(LEAST_ERROR_SHARE * errors[:2].sum(), floor))
     return errors
 
 

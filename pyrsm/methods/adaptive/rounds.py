@@ -45,9 +45,8 @@ class Round:
 
 def contenders(experiments: Experiments, space: SearchSpace, starts: list[Floats]) -> list[DescentState]:
     """A descent from each start, with its options held, for as many as the runs can pay for."""
-    least = (
-        experiments.tuning.contender_per_input * (space.size + 1) if space.size else experiments.tuning.least_batch // 2
-    )
+    tuning = experiments.tuning
+    least = tuning.contender_per_input * (space.size + 1) if space.size else tuning.least_batch // 2
     while len(starts) > 1 and _runs_of_round(experiments, len(starts)) < least * len(starts):
         starts = starts[:-1]
     descents = []
@@ -98,11 +97,8 @@ def new_selection(experiments: Experiments, round_: Round, models: list[LocalMod
     is_constrained, is_lone = problem.stochastic is not None, len(models) == 1
     has_challengers = is_lone and bool(model.coarse.any())
     is_mixed = has_challengers and not np.all((model.coarse | problem.switches)[model.problem.inputs])
-    if (
-        is_mixed
-        and (later := int(tuning.second_search_share * (round_.end - round_.descents[0].begun)))
-        >= 5 * tuning.least_batch
-    ):
+    later = int(tuning.second_search_share * (round_.end - round_.descents[0].begun))
+    if is_mixed and later >= 5 * tuning.least_batch:
         round_.end -= min(later, max(session.remaining - tuning.least_batch, 0)) // session.batch * session.batch
     left, later = max(round_.end - session.budget.spent, 0), session.budget.end - round_.end
     if is_lone and not is_constrained and not experiments.outliers.shape_the_mean.any():  # a few runs would miss those
@@ -128,6 +124,5 @@ def survivors(
         order = list(dict.fromkeys([*(own.candidate.origin for own in ranked), *range(len(models))]))
         return [round_.descents[at] for at in order[: -(-len(order) // 2)]]
     x = ranked[0].x if ranked else models[0].locality.centre
-    return [
-        new_descent(experiments, x, models[0].locality.held | models[0].coarse, experiments.tuning.second_search_share)
-    ]
+    held = models[0].locality.held | models[0].coarse
+    return [new_descent(experiments, x, held, experiments.tuning.second_search_share)]

@@ -10,6 +10,11 @@ from pyrsm.methods.tuning import Tuning
 from pyrsm.problem.problem import Problem
 from pyrsm.run.saving import savable
 
+MOST_ROTATED = 30  # inputs; with more, the axes stay their own, since a dense Hessian would cost too many runs
+INNER_RADII, OUTER_RADII = (0.1, 0.6), (0.8, 1.2)  # points at one distance could not tell a bend from the level
+MOST_STRETCH = 1.6  # of an axis in one iteration, however little it rises
+WIDEST_ON_A_PLATEAU = 1e4  # first spreads, where no input shows any effect
+
 
 @savable
 @dataclass(eq=False)
@@ -40,7 +45,7 @@ class SamplingRegion:
         usual = tuning.first_spread * np.maximum(size, np.where(box < tuning.telling_box * size, box, 0))
         least = np.where(problem.integer[problem.inputs], tuning.lattice_spread, 0.0)
         first = np.maximum(np.minimum(width * usual, box / 4), least)
-        is_rotated = size.size <= tuning.most_rotated and not least.all()
+        is_rotated = size.size <= MOST_ROTATED and not least.all()
         return cls(np.diag(first), first, least, tuning.widest * usual, np.ones(size.size) / size.size, is_rotated)
 
     @property
@@ -74,8 +79,8 @@ class SamplingRegion:
         left, _, right = np.linalg.svd(draws - is_centred * draws.mean(axis=0), full_matrices=False)
         corners = left[:, : count - is_centred] @ right[: count - is_centred]
         corners *= np.sqrt(inputs) / np.linalg.norm(corners, axis=1, keepdims=True)
-        inner = np.exp(rng.uniform(np.log(0.1), np.log(0.6), count))
-        radii = np.where(rng.random(count) < tuning.inner_share, inner, rng.uniform(*tuning.radii, count))
+        inner = np.exp(rng.uniform(*np.log(INNER_RADII), count))
+        radii = np.where(rng.random(count) < tuning.inner_share, inner, rng.uniform(*OUTER_RADII, count))
         simplex = np.vstack([np.zeros(inputs), radii[:, None] * corners]) @ self.axes.T
         repeated = 2 + 2 * min(size // 10, 1 + size // 30)
         return self._along_lattice(np.vstack([simplex, simplex[:repeated], -simplex[repeated:]]))
@@ -100,7 +105,7 @@ class SamplingRegion:
         """The first spread is a guess. A long way travelled corrects it, and so does a response that shows nothing."""
         limits = np.maximum(self.limits, travelled)
         is_idle = np.linalg.norm(axes[:, is_flat], axis=1) > 0.9 * limits
-        most = tuning.widest_on_a_plateau * self.first if is_flat.all() else tuning.widest * self.first.max()
+        most = WIDEST_ON_A_PLATEAU * self.first if is_flat.all() else tuning.widest * self.first.max()
         self.limits = np.where(is_idle, np.maximum(limits, np.minimum(tuning.fastest_growth * limits, most)), limits)
 
     def reshape(self, axes: Floats, rises: Floats, growth: float, speed: float, most: Floats, tuning: Tuning) -> float:
@@ -110,7 +115,7 @@ class SamplingRegion:
         """
         self.relevance = np.sqrt(rises) / np.sqrt(rises).sum()
         uneven = np.exp(tuning.reshape * (self.relevance @ np.log(rises) - np.log(rises)))
-        stretched = axes * (growth * np.clip(uneven, 1 / tuning.most_stretch, tuning.most_stretch) ** speed)
+        stretched = axes * (growth * np.clip(uneven, 1 / MOST_STRETCH, MOST_STRETCH) ** speed)
         spread = np.linalg.norm(stretched, axis=1)
         allowed = np.maximum(np.min([spread, self.limits, most], axis=0), self.least)
         self.axes = np.ascontiguousarray(stretched * (allowed / spread)[:, None])

@@ -57,9 +57,8 @@ def search(problem: Problem, session: Session, tuning: Tuning) -> Search:
         ranked = yield from _select(experiments, round_, models)
         if not round_.selection.later_runs:
             return _has_converged(experiments, round_, models[0])
-        state.round = new_round(
-            experiments, survivors(experiments, round_, models, ranked), ranked[0].x if ranked else None
-        )
+        leader = ranked[0].x if ranked else None
+        state.round = new_round(experiments, survivors(experiments, round_, models, ranked), leader)
 
 
 def _select(experiments: Experiments, round_: Round, models: list[LocalModel]) -> Asking[list[Standing]]:
@@ -94,13 +93,8 @@ def _replan(experiments: Experiments, space: SearchSpace, state: SearchState) ->
     if round_ is None:
         return
     selection = round_.selection
-    is_last = selection is not None and not selection.later_runs
-    if (
-        is_last
-        and selection
-        and not selection.has_favourite
-        and selection.runs > experiments.tuning.selection_share * session.remaining
-    ):
+    is_last = selection is not None and not (selection.later_runs or selection.has_favourite)
+    if selection and is_last and selection.runs > experiments.tuning.selection_share * session.remaining:
         round_.end = session.budget.end  # a new selection would be shorter, and so need wider margins
     elif session.budget.end < 2 * before or len(round_.descents) > 1:
         state.round = new_round(experiments, round_.descents)

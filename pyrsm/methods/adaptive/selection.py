@@ -19,6 +19,8 @@ from pyrsm.methods.selection.differences import PairedDifferences
 from pyrsm.run.protocol import Asking, Batch
 from pyrsm.run.saving import savable
 
+MOST_JUDGES = 8  # the best candidates, any of which may eliminate another
+
 
 @savable
 @dataclass(eq=False)
@@ -32,7 +34,7 @@ class SelectionState:
         later_runs: Those of a later search, which will make up a small miss of a constraint. Zero if there is none.
         closing_runs: The last runs, which are all the leader's, since one that was picked from many has been lucky.
         streams: The common streams. Each candidate has run the first so many.
-        fitted: The surfaces are fitted to the runs with numbers below the first, of which the second are its own.
+        fitted: The surfaces are fitted to the runs with lower numbers than this.
         centre: Where they are fitted, if not at the centre of the descent.
     """
 
@@ -43,7 +45,7 @@ class SelectionState:
     later_runs: int = 0
     closing_runs: int = 0
     streams: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-    fitted: tuple[int, int] | None = None
+    fitted: int | None = None
     centre: Floats | None = None
 
     @property
@@ -65,7 +67,7 @@ class Selection:
         self._differences = PairedDifferences(0 if state.has_favourite else self.tuning.unseen_runs)
         self._read_history()
         if state.fitted is None:
-            state.fitted = 1 + int(self._history.numbers.max(initial=-1)), 0
+            state.fitted = 1 + int(self._history.numbers.max(initial=-1))
         self._judge(state.candidates)
 
     def run_round(self) -> Asking[bool]:
@@ -94,11 +96,8 @@ class Selection:
         def rank(own: Standing) -> tuple[int, float, float]:
             excess = own.excess() if is_over and not self.state.later_runs else self._expected_excess(own)
             penalty = float(own.shape.model.penalty.weights @ np.maximum(excess, 0))
-            return (
-                int(np.sum(excess > 0)),
-                self._differences.between(best_known, own.candidate).value + penalty,
-                -own.slack,
-            )
+            behind = self._differences.between(best_known, own.candidate).value
+            return int(np.sum(excess > 0)), behind + penalty, -own.slack
 
         ranked = sorted(sound, key=rank)
         if self.state.has_favourite and (favourite := sound[0]).candidate is self.state.candidates[0]:
@@ -113,9 +112,8 @@ class Selection:
 
     def _shape(self, origin: int) -> Shape:
         if origin not in self._shapes:
-            assert self.state.fitted is not None
             model = self._models[origin]
-            runs = self._experiments.observations(model.problem, before=self.state.fitted[0])
+            runs = self._experiments.observations(model.problem, before=self.state.fitted)
             centre = model.locality.centre if self.state.centre is None else self.state.centre
             is_needed = self._is_constrained or self.state.has_challengers
             self._shapes[origin] = Shape(model, runs, model.fitted(runs, centre) if is_needed else None)
@@ -141,14 +139,13 @@ class Selection:
         for candidate in tried:
             own = anchor if anchor and len(anchor) > candidate.runs.size and self._is_constrained else None
             version = None if own is None else (own.candidate, len(own))
-            is_stale = (
-                candidate in changed or version != self._anchors.get(candidate) or (own and own.candidate in changed)
-            )
+            has_new_anchor = version != self._anchors.get(candidate) or (own and own.candidate in changed)
+            is_stale = candidate in changed or has_new_anchor
             if is_stale and (standing := self._standing(candidate, own)) is not None:
                 self._standings[candidate], self._anchors[candidate] = standing, version
                 self._differences.record(candidate, self._costs(standing))
             anchor = anchor or self._standings.get(candidate)
-        self._differences.relay_by([own for own in tried if own in self._standings][: self.tuning.most_judges])
+        self._differences.relay_by([own for own in tried if own in self._standings][:MOST_JUDGES])
 
     def _costs(self, own: Standing) -> Floats:
         """The objective in each run. Where a decision adjusts to a constraint, that adds its noise at its price."""
@@ -212,10 +209,9 @@ class Selection:
     def _refit(self, last_number: int) -> list[Candidate]:
         """A lone candidate's runs are all near the answer, so they sharpen the surfaces there. Return it, if so."""
         state = self.state
-        assert state.fitted is not None
         if len(state.candidates) > 1 or state.has_challengers or self._problem.has_gradients:
             return []
-        state.fitted, state.centre = (last_number + 1, state.runs), state.candidates[0].x
+        state.fitted, state.centre = last_number + 1, state.candidates[0].x
         self._shapes.clear()
         return state.candidates
 
@@ -232,7 +228,7 @@ class Selection:
             coarse, own.challenged = leader.shape.model.coarse, len(leader)
             seen = {other.x[coarse].tobytes() for other in state.candidates}
             found = challengers(leader, self._expected_excess(leader), seen, self._session.rng)
-            affordable = math.ceil(self.tuning.newcomer_share * left / state.first_runs)
+            affordable = math.ceil(self.tuning.exploring_share * left / state.first_runs)
             state.candidates += [Candidate(x, coarse, own.origin) for x in found[:affordable]]
         if len(state.candidates) > known or state.later_runs or not self._is_constrained:
             return
@@ -258,13 +254,12 @@ class Selection:
         newcomers = [own for own in state.candidates if not own.runs.size][: max(left // state.first_runs, 1)]
         goals = dict.fromkeys(newcomers, state.first_runs)
         if not ranked:  # the levels at the first candidate guide the search for its challengers
-            anchor = min(int(tuning.newcomer_share * left), tuning.runs_for_rare_events)
-            return dict.fromkeys(
-                goals, max(state.first_runs, anchor * (self._is_constrained and state.has_challengers))
-            )
+            anchor = min(int(tuning.exploring_share * left), tuning.runs_for_rare_events)
+            is_guide = self._is_constrained and state.has_challengers
+            return dict.fromkeys(goals, max(state.first_runs, anchor * is_guide))
         leader, *others = ranked
         # One that differs little from a challenger often beats it more plainly than the leader does.
-        judges = [own for own in ranked[: tuning.most_judges] if own is leader or own.slack > tuning.decisive]
+        judges = [own for own in ranked[:MOST_JUDGES] if own is leader or own.slack > tuning.decisive]
         judges = [leader] if state.has_favourite else list(filter(self._is_on_course, judges))
         remoteness = {own: self._remoteness(own, judges) for own in others}
         # The logarithm gives a second look to those that few runs have judged.

@@ -28,8 +28,8 @@ class SearchSpace:
     Attributes:
         ordered: The inputs that are no Choice's binaries, and `size` their number.
         counts: The options of each Choice that a simulation reads, and `is_option` marks their binaries.
-        is_box: Whether the bounds are near enough to tell the scale. If not, the cube lies around the start, and is wider
-            if there are options, whose best settings may be far apart.
+        is_box: Whether the bounds are near enough to tell the scale. If not, the cube lies around the start, and is
+            wider if there are options, whose best settings may be far apart.
     """
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:

@@ -84,15 +84,13 @@ class Standing:
         self._shift = 0 * x[problem.inputs]
         if surrogate is not None:
             offset = x[problem.inputs] - surrogate.centre
-            self._shift = offset * (model.sampling.distances(offset) > model.tuning.first_reach)
+            self._shift = offset * (model.sampling.distances(offset) > model.tuning.reach_growth)
         self._changes = self.changes_to(self._points)
         self.outputs = outputs - self._changes
         is_noisy, own = observations.has_shown_noise, outputs[self.finished][:, problem.modelled_outputs]
         # No move takes a mean out of the range of its output, such as a probability below zero.
-        seen, means = (
-            np.vstack([own, observations.outputs]),
-            self.outputs[self.finished].mean(axis=0)[problem.modelled_outputs],
-        )
+        seen = np.vstack([own, observations.outputs])
+        means = self.outputs[self.finished].mean(axis=0)[problem.modelled_outputs]
         lowest = np.where(is_noisy & np.any(seen == 0, axis=0) & np.all(seen >= 0, axis=0), 0, -np.inf)
         highest = np.where(np.all((seen == 0) | (seen == 1), axis=0), 1, np.inf)
         self.outputs += widened(np.clip(means, lowest, highest) - means)
@@ -202,12 +200,10 @@ class Standing:
         basis, slopes = self.shape.model.subproblem.region.basis, self.evidence.slopes[:, self.problem.modelled_outputs]
         gradients = slopes @ [surface.gradient for surface in self.surfaces(self.x)] @ basis
         lengths = np.linalg.norm(gradients, axis=1) + 1e-300
-        _, variances = surrogate.predict(
-            surrogate.centre + 0.1 * gradients / lengths[:, None] @ basis.T * surrogate.unit
-        )
-        return np.minimum(
-            3 * np.sqrt(np.sum(variances * slopes**2, axis=1)) / (0.1 * lengths), self.tuning.most_headroom
-        )
+        uphill = gradients / lengths[:, None] @ basis.T * surrogate.unit
+        _, variances = surrogate.predict(surrogate.centre + 0.1 * uphill)
+        relative_error = np.sqrt(np.sum(variances * slopes**2, axis=1)) / (0.1 * lengths)
+        return np.minimum(self.tuning.decisive * relative_error, self.tuning.most_headroom)
 
     def _nearest_that_keeps(self, margins: Floats, held: Mask, is_early: bool) -> Floats:
         """The shortest move that meets the constraints with these margins, and gives up any slack that it can."""
@@ -225,7 +221,7 @@ class Standing:
             means = subproblem.means_at(x, surfaces, found)
             return found, -1 if penalty.violation(found, means).any() else int(penalty.is_tight(found, means).sum())
 
-        short = tuning.early_move if is_early else SHORTEST_MOVE
+        short = tuning.short_step if is_early else SHORTEST_MOVE
         long = tuning.longest_move if penalty.violation(x, self.evidence.means).any() else tuning.least_reach
         is_held = (held | problem.switches)[problem.inputs].all()
         best, wanted = tried(short if is_held else long)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +13,13 @@ from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.surrogate import Surrogate
 from pyrsm.report import advice
 from pyrsm.run.protocol import Asking, Session
-from pyrsm.run.saving import savable
 from pyrsm.subproblems.trust_region import Step
 from pyrsm.surfaces.regression import Surface
 
 Running = Callable[[Floats, Indices], Asking[Floats]]  # makes runs, and gives their modelled outputs
+MOST_SUBPROBLEMS = 12  # in one step
+SETTLED_DISTANCE = 0.1  # within which a second-order expansion is as good as the polynomial
+LATTICE_RADIUS = 2.5  # in spreads: enough for two integer inputs to move by one
 
 
 class Proposal(NamedTuple):
@@ -28,7 +30,6 @@ class Proposal(NamedTuple):
     gain: float
     variance: float  # the gain's variance
     distance: float
-
     merit: float  # the gain, less some of its uncertainty
 
 
@@ -42,7 +43,6 @@ class Move:
     weights: Floats  # the objective's slope in each modelled output
     distance: float
     is_sound: bool = True  # False if a trial showed the surfaces to be wrong
-    is_borne_out: bool = False  # True if a long step gained just what they had predicted
 
 
 def credence_in_runs(miss: Floats, variance: Floats, noise: Floats) -> Floats:
@@ -54,35 +54,24 @@ def credence_in_runs(miss: Floats, variance: Floats, noise: Floats) -> Floats:
     return variance / (variance + noise)
 
 
-@savable
-@dataclass(eq=False)
-class Trust:
-    """How far a step may go, and how much larger than its own claim the fit's error variance has proved."""
-
-    reach: float
-    inflation: float = 1.0
-
-
 class Stepper:
-    """One step on a fitted model. No step crosses the `edge` of where runs fail."""
+    """One step on a fitted model, within `reach`, which a trial then updates. It stays within the `edge`."""
 
-    def __init__(self, model: LocalModel, surrogate: Surrogate, trust: Trust, edge: Edge | None, run: Running) -> None:
+    def __init__(self, model: LocalModel, surrogate: Surrogate, reach: float, edge: Edge | None, run: Running) -> None:
         self.subproblem, self._region, self._problem = model.subproblem, model.region, model.problem
         self._sampling, self._runs, self._surrogate = model.sampling, surrogate.runs, surrogate
-        self.tuning, self._trust, self.edge, self._run = surrogate.tuning, trust, edge, run
+        self.tuning, self.reach, self.edge, self._run = surrogate.tuning, reach, edge, run
 
     def step(self, centre: Floats, session: Session, runs: int, must_try: bool, is_thorough: bool) -> Asking[Move]:
-        shares, streams, short = (
-            (self.tuning.part_ways, 2, self.tuning.short_step) if is_thorough else ((0.5,), 1, math.inf)
-        )
+        """Its trial spends at most so many `runs`: on one stream, or on two if it `is_thorough`."""
+        tuning = self.tuning
+        shares, streams, short = (tuning.part_ways, 2, tuning.short_step) if is_thorough else ((0.5,), 1, math.inf)
         surrogate, subproblem, inputs = self._surrogate, self.subproblem, self._problem.inputs
         surfaces = self._surfaces(surrogate.centre)
-        radius = math.sqrt(inputs.size) * self._trust.reach * (0.8 if subproblem.is_large else 0.5)
+        radius = math.sqrt(inputs.size) * self.reach * (0.8 if subproblem.is_large else 0.5)
         if (self._problem.integer & ~self._problem.switches).any():
-            radius = max(radius, self.tuning.lattice_radius)
-            self._trust.reach = max(
-                self._trust.reach, float(self._sampling.distances(np.diag(self._problem.integer[inputs])).max())
-            )
+            radius = max(radius, LATTICE_RADIUS)
+            self.reach = max(self.reach, float(self._sampling.distances(np.diag(self._problem.integer[inputs])).max()))
         first = subproblem.exact_step(centre, surfaces, radius, update=True)
         weights = subproblem.weights(centre, surfaces)
         self._centre, self._value = centre, subproblem.predict(centre, surfaces, centre)
@@ -90,9 +79,7 @@ class Stepper:
         self._errors = surrogate.errors(self._weights)
         end = self._descend(session, first, radius)
         # A short step, whose gain a trial could not see, is taken on the surfaces' word.
-        is_small = end.distance < short and end.gain**2 < self.tuning.visible_gain * self._errors.difference_at(
-            end.distance
-        )
+        is_small = end.distance < short and end.gain**2 < tuning.visible_gain * self._errors.difference_at(end.distance)
         if end.distance == 0 or (is_small and not must_try):
             return self._move(end.x, end.gain)
         if runs < 2:  # a whole batch has just covered the region, so a step within it needs no trial
@@ -105,7 +92,7 @@ class Stepper:
         """Trust-region steps on the polynomial itself, each from its expansion to second order."""
         inputs, subproblem, surrogate = self._problem.inputs, self.subproblem, self._surrogate
         best, surfaces = self._proposal(self._centre), self._surfaces(surrogate.centre)
-        for number in range(2 if subproblem.is_large else self.tuning.most_subproblems):
+        for number in range(2 if subproblem.is_large else MOST_SUBPROBLEMS):
             step = subproblem.exact_step(best.x, surfaces, radius) if number else step
             if self.edge is not None:
                 step = self.edge.slide(subproblem, best.x, surfaces, radius, step)
@@ -117,20 +104,15 @@ class Stepper:
                 break
             found = self._proposal(step.x)
             # If the expansion foresaw the gain, it is as good as the polynomial, and another would add little.
-            is_foreseen = (
-                abs(found.gain - best.gain - step.reduction) < self.tuning.negligible_gain * step.reduction
-                and found.distance < self.tuning.settled_distance
-            )
+            miss = abs(found.gain - best.gain - step.reduction)
+            is_foreseen = miss < self.tuning.negligible_gain * step.reduction and found.distance < SETTLED_DISTANCE
             if self.edge is not None and not self.edge.allows(step.x):
                 radius = float(np.linalg.norm(subproblem.region.offsets(best.x, step.x))) / 3
-            elif found.merit > best.merit and found.distance <= 1.05 * self._trust.reach:
+            elif found.merit > best.merit and found.distance <= 1.05 * self.reach:
                 best, surfaces = found, self._surfaces(step.x[inputs])
-                if found.distance > 0.8 * self._trust.reach or is_foreseen or subproblem.is_large:
+                if found.distance > 0.8 * self.reach or is_foreseen or subproblem.is_large:
                     break
-            elif (
-                found.gain > best.gain
-                and self._sampling.distances((step.x - best.x)[inputs]) < self.tuning.settled_distance
-            ):
+            elif found.gain > best.gain and self._sampling.distances((step.x - best.x)[inputs]) < SETTLED_DISTANCE:
                 break
             else:
                 radius = float(np.linalg.norm(subproblem.region.offsets(best.x, step.x))) / 3
@@ -155,7 +137,7 @@ class Stepper:
         everyone = [self._proposal(self._centre), *tries]
         misses = yield from self._misses(session, everyone, min(streams, affordable))
         # A run that was lost by chance says nothing against a step.
-        most = min(streams + self.tuning.spare_streams, affordable)
+        most = min(self.tuning.trial_streams, affordable)
         while len(misses) < most and np.isnan(misses).all() and self._runs.loses_runs_by_chance:
             misses = np.vstack([misses, (yield from self._misses(session, everyone, 1))])
         counts = np.isfinite(misses).sum(axis=0)
@@ -163,10 +145,6 @@ class Stepper:
         predicted, variance, distance = np.array([(each.gain, each.variance, each.distance) for each in tries]).T
         noise = self._errors.difference_at(distance) / np.maximum(counts, 1)
 
-        surprise = miss[0] ** 2 / (variance[0] + noise[0])
-        self._trust.inflation = float(
-            np.clip(self._trust.inflation * np.clip(2 * surprise, 0.5, 4) ** 0.5, 1, self.tuning.most_inflation)
-        )
         credence = credence_in_runs(miss, variance, noise)
         gains = np.where(counts > 0, predicted + credence * miss, -np.inf)
         merits = gains - self.tuning.caution * np.sqrt(credence * noise)
@@ -174,17 +152,11 @@ class Stepper:
         if not counts[0] and self.edge is None and self._runs.loses_runs_by_chance:
             is_sound = True
         if merits[best] <= 0:
-            self._trust.reach = max(distance.min(), self.tuning.least_reach if counts.any() else 0.01)
+            self.reach = max(distance.min(), self.tuning.least_reach if counts.any() else 0.01)
             return self._move(self._centre, 0, is_sound)
-        self._trust.reach = float(
-            np.clip(
-                max(self.tuning.reach_growth * distance[best], self._trust.reach * (best == 0)),
-                self.tuning.least_reach,
-                self.tuning.most_reach,
-            )
-        )
-        is_borne_out = distance[0] > 1 and abs(miss[0]) < self.tuning.borne_out * predicted[0] and best == 0
-        return replace(self._move(tries[best].x, float(gains[best]), is_sound), is_borne_out=bool(is_borne_out))
+        reach = max(self.tuning.reach_growth * distance[best], self.reach * (best == 0))
+        self.reach = float(np.clip(reach, self.tuning.least_reach, self.tuning.most_reach))
+        return self._move(tries[best].x, float(gains[best]), is_sound)
 
     def _misses(self, session: Session, everyone: list[Proposal], streams: int) -> Asking[Floats]:
         """By how much each gains more over the first than was predicted, as streams by proposals."""
@@ -196,16 +168,14 @@ class Stepper:
     def _proposal(self, x: Floats) -> Proposal:
         (means,), (variances,) = self._surrogate.predict(x[None, self._problem.inputs])
         distance = float(self._sampling.distances((x - self._centre)[self._problem.inputs]))
-        variance = self._trust.inflation * (self._weights**2 @ variances) + self._errors.misfit_at(distance)
+        variance = self._weights**2 @ variances + self._errors.misfit_at(distance)
         gain = 0.0 if x is self._centre else self._value - self.subproblem.value(x, means)
         return Proposal(x, means, gain, float(variance), distance, gain - self.tuning.caution * math.sqrt(variance))
 
     def _surfaces(self, point: Floats) -> list[Surface]:
         problem = self._problem
-        is_lattice = problem.solvers.name is None and np.all(
-            (problem.integer & ~problem.switches) | (problem.lower == problem.upper)
-        )
-        return self._surrogate.surfaces(point, faithful=bool(is_lattice))
+        is_lattice = bool(np.all((problem.integer & ~problem.switches) | (problem.lower == problem.upper)))
+        return self._surrogate.surfaces(point, faithful=is_lattice and problem.solvers.name is None)
 
     def _move(self, x: Floats, gain: float, is_sound: bool = True) -> Move:
         distance = float(self._sampling.distances((x - self._centre)[self._problem.inputs]))

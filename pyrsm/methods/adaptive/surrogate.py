@@ -81,7 +81,8 @@ class Surrogate:
         """For each output, the runs near the centre; or if those are few, the nearest three batches."""
         runs, unit, offsets = self.runs, self.unit, self.runs.points - self.centre
         distances, arms = sampling.distances(offsets), sampling.distances(runs.arms)
-        reach = max(self.tuning.farthest_run, np.sort(distances)[: max(3 * sampling.batch, self.tuning.least_fitted)][-1])
+        nearest = np.sort(distances)[: max(3 * sampling.batch, self.tuning.least_fitted)]
+        reach = max(self.tuning.farthest_run, nearest[-1])
         is_constrained = self._problem.is_constrained[self._problem.modelled_outputs]
         for column, reads in enumerate(self._reads):
             near = (distances <= reach) & (runs.excess[:, column] == 0)
@@ -130,7 +131,7 @@ class Surrogate:
 
     def _predicted(self, column: int, points: Floats) -> tuple[Floats, Floats]:
         fit, coded = self.fits[column], (points - self.centre) / self.unit
-        changes, variances = fit.predict(coded[:, self._reads[column]])
+        changes, variances = fit.changes(coded[:, self._reads[column]])
         means, slopes, _ = self._links[column].inverse(changes + fit.coefficients[0])
         return means, variances * slopes**2
 
@@ -141,25 +142,22 @@ class Surrogate:
         """
         coded, surfaces = (point - self.centre) / self.unit, []
         for column, (fit, reads, link) in enumerate(zip(self.fits, self._reads, self._links, strict=True)):
-            surface = fit.monomials.expansion(fit.coefficients, coded[reads])
+            surface = fit.expansion(coded[reads])
             if type(link) is not Link and surface.hessian is not None:
                 level, slope, bend = link.inverse(np.array(surface.level))
-                surface = Surface(
-                    float(level),
-                    slope * surface.gradient,
-                    slope * surface.hessian + bend * np.outer(surface.gradient, surface.gradient),
-                )
+                hessian = slope * surface.hessian + bend * np.outer(surface.gradient, surface.gradient)
+                surface = Surface(float(level), slope * surface.gradient, hessian)
             surface = surface if reads.size == coded.size else surface.composed(np.eye(coded.size)[reads])
             if faithful:
                 surface = _Faithful(**vars(surface), values=partial(self._means_around, column, point))
-            surfaces.append(
-                surface if corrections is None else replace(surface, level=surface.level + corrections[column])
-            )
+            if corrections is not None:
+                surface = replace(surface, level=surface.level + corrections[column])
+            surfaces.append(surface)
         return surfaces
 
     def _means_around(self, column: int, point: Floats, offsets: Floats) -> Floats:
         fit, coded = self.fits[column], (point - self.centre) / self.unit + offsets
-        return self._links[column].inverse(fit.coefficients @ fit.monomials.at(coded[:, self._reads[column]]))[0]
+        return self._links[column].inverse(fit.means(coded[:, self._reads[column]]))[0]
 
     def room_for_links(self, axes: Floats, chosen: Mask) -> float:
         """The most growth of a region with these axes, for the links of the chosen outputs to be of use.
@@ -170,20 +168,18 @@ class Surrogate:
         for column in np.flatnonzero(chosen):
             if type(link := self._links[column]) is not Link:
                 coded = (np.vstack([axes.T, -axes.T]) / self.unit)[:, self._reads[column]]
-                changes, variances = self.fits[column].predict(coded)
-                swing, most = math.sqrt(changes @ changes / 2), self.tuning.log_swing
+                changes, variances = self.fits[column].changes(coded)
+                swing, most = math.sqrt(changes @ changes / 2), self.tuning.link_swing
                 if isinstance(link, Logit):
                     swing = min(math.sqrt(swing**2 + variances.sum() / 2), self._widest_swings[int(column)])
-                    most = self.tuning.logit_swing
+                    most *= 1.6  # the logistic's scale, in normal deviates
                 room = min(room, math.sqrt(most / (swing + 1e-9)))
         return room
 
     @property
     def _link_slopes(self) -> Floats:
         """Of each mean in its polynomial, at the centre."""
-        return np.array(
-            [link.inverse(fit.coefficients[0])[1] for fit, link in zip(self.fits, self._links, strict=True)]
-        )
+        return np.array([self._links[at].inverse(fit.coefficients[0])[1] for at, fit in enumerate(self.fits)])
 
     @property
     def _error_scales(self) -> Floats:

@@ -17,7 +17,7 @@ def tail_sample(sample: Sample, tail: Tail, trend: LocalFit, tuning: Tuning) -> 
 
     The scores are those of Rockafellar and Uryasev (2000): `t + max(y - t, 0) / (1 - level)`.
     """
-    means = trend.coefficients[0] + trend.predict(sample.points)[0]
+    means = trend.means(sample.points)
     residuals, is_close = sample.values - means, sample.distances <= max(1.5, float(np.median(sample.distances)))
     close, streams = residuals[is_close], np.unique(sample.streams[is_close]).size
     wider = replace(tail, level=min(tail.level, max(1 - tuning.streams_in_tail / streams, 0.5)))

@@ -23,6 +23,9 @@ from pyrsm.run.saving import savable
 from pyrsm.surfaces.monomials import Monomials, Term
 
 PLAIN = 8  # a squared coefficient, in its own variances, from which a term is plainly there
+# A fit's cost grows with the cube of its terms. These are the most: terms of a complete polynomial; inputs with cubes
+# and fourth powers; and inputs with interactions.
+MOST_IN_COMPLETE, MOST_BENDING, MOST_INTERACTING = 130, 40, 16
 
 
 @savable
@@ -47,7 +50,7 @@ def next_terms(
     """The arguments of the next fit. Each factor's unit has grown by `stretch`, and the whole region by `growth`."""
     monomials = choose_terms(stretch.size, lessons, tuning, is_sparse)
     if lessons is None:
-        return monomials, sample, first_hyperparameters(monomials, sample.values, tuning)
+        return monomials, sample, first_hyperparameters(monomials, sample.values)
     return monomials, sample, _carried_over(lessons, monomials, stretch, growth)
 
 
@@ -56,7 +59,7 @@ def choose_terms(factors: int, lessons: Lessons | None, tuning: Tuning, is_spars
 
     One constraint among many seldom depends on all inputs. If it `is_sparse`, they go only where one is plain.
     """
-    degrees = [own for own in range(4, 7) if math.comb(factors + own, own) <= tuning.most_in_complete]
+    degrees = [own for own in range(4, 7) if math.comb(factors + own, own) <= MOST_IN_COMPLETE]
     if degrees:
         return _complete(factors, min(degrees[-1], tuning.highest_degree))
     terms = _by_heredity(factors, lessons, tuning, is_sparse)
@@ -80,11 +83,11 @@ def _by_heredity(factors: int, lessons: Lessons | None, tuning: Tuning, is_spars
     ranked = np.argsort(-effects, kind="stable")[:active].tolist()
     yield ()
     yield from ((factor,) * power for factor in range(factors) for power in (1, 2))
-    if lessons is not None or factors <= tuning.most_bending:
-        yield from ((factor,) * power for factor in ranked[: tuning.most_bending] for power in (3, 4))
-    if lessons is not None or factors <= tuning.most_interacting:
-        yield from combinations(sorted(ranked[: tuning.most_interacting]), 2)
-    for i, j in pairs[: min(active, tuning.most_interacting)]:
+    if lessons is not None or factors <= MOST_BENDING:
+        yield from ((factor,) * power for factor in ranked[:MOST_BENDING] for power in (3, 4))
+    if lessons is not None or factors <= MOST_INTERACTING:
+        yield from combinations(sorted(ranked[:MOST_INTERACTING]), 2)
+    for i, j in pairs[: min(active, MOST_INTERACTING)]:
         yield from ((i, i, j), (i, j, j), (i, i, j, j))
 
 

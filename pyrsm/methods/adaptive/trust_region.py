@@ -7,7 +7,7 @@ import numpy as np
 
 from pyrsm.methods.adaptive.descent import SMALLEST_GAIN, Descent, DescentState, Reserve, new_descent
 from pyrsm.methods.adaptive.experiments import Experiments
-from pyrsm.methods.adaptive.exploration import thinned
+from pyrsm.methods.adaptive.exploration import MOST_GLOBAL_RUNS, thinned
 from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.penalized import Scorer
 from pyrsm.methods.adaptive.rounds import Round
@@ -44,10 +44,9 @@ def _best(descents: list[DescentState]) -> DescentState:
     best = descents[0]
     for own in descents[1:]:
         resolution = 1e4 * SMALLEST_GAIN * own.gained
-        if (own.violation, own.best.value + resolution) < (best.violation, best.best.value) or math.isnan(
-            best.best.value
-        ):
-            best = best if math.isnan(own.best.value) else own
+        is_better = (own.violation, own.best.value + resolution) < (best.violation, best.best.value)
+        if (is_better or math.isnan(best.best.value)) and not math.isnan(own.best.value):
+            best = own
     return best
 
 
@@ -69,7 +68,7 @@ def _restart(experiments: Experiments, model: LocalModel, tried: list[DescentSta
     places = np.array([x[problem.inputs] for own in tried for x in (own.locality.start, own.locality.centre)])
     distances = np.sqrt(np.mean(((runs.points[:, None] - places) / tried[0].locality.sampling.first) ** 2, axis=2))
     x, width = best.locality.centre, 2.0 ** (1 + len(tried) - tried.index(best))
-    if len(runs := thinned(runs[distances.min(axis=1) > 1], tuning.most_global_runs)):
+    if len(runs := thinned(runs[distances.min(axis=1) > 1], MOST_GLOBAL_RUNS)):
         scores = Scorer(problem).scores(runs)
         is_wanted = scores.is_decision & (
             np.all(scores.excesses <= 0, axis=1) | (best.violation == 0) | (len(tried) > 1)
