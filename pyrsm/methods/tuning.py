@@ -23,7 +23,7 @@ class Tuning:
     global_per_input: float = 20  # runs that it may take before a descent
     exploring_share: float = 0.11  # of the runs: its share of a large budget, and that of any other look far off
     most_global_share: float = 0.4  # of the runs, if a descent is to follow
-    initial_share: float = 0.45  # of its runs, for the Latin hypercube
+    initial_share: float = 0.4  # of its runs, for the Latin hypercube
     few_per_input: float = 30  # with no more runs than this, it also does the descent's work
     final_share: float = 0.4  # of those, the last, which go by the knowledge gradient
     violation_weight: float = 3  # a constraint's typical change, in typical changes of the objective
@@ -31,11 +31,12 @@ class Tuning:
 
     # The sampling region
     first_spread: float = 0.23  # of an input's size or box
+    narrow_start: float = 0.5  # of that, for a descent from a point that earlier runs have found
     lattice_spread: float = 0.6  # the least for an integer, so that rounding reaches its neighbours
     widest: float = 4  # the most, in first spreads, until the centre has travelled further
     inner_share: float = 0.3  # of a design's points, which are drawn in to show smaller features
     lopsided: float = 1.5  # the most spread, in distances to a bound that the centre is not on
-    bound_share: float = 0.75  # of the way to a bound that runs may go, under stochastic constraints
+    bound_share: float = 0.75  # of the way to a bound that runs may go, since simulations often blow up there
     fastest_shrink: float = 0.8  # in one iteration
     fastest_growth: float = 1.4
     reshape: float = 0.15  # the power of its rise that an axis is divided by, in one iteration
@@ -51,17 +52,17 @@ class Tuning:
     # Batches
     least_batch: int = 6  # the runs that an iteration needs
     least_streams: int = 12  # that the budget must pay for, which limits a design's size
-    batch_share: float = 0.06  # of the runs so far
+    batch_share: float = 0.045  # of the runs so far
     patience: int = 8  # iterations with no gain, before a restart
 
     # The local polynomials
     farthest_run: float = 4.0  # the distance up to which runs are fitted
-    least_fitted: int = 110  # runs, however far the nearest are
+    least_fitted: int = 160  # runs, however far the nearest are
     highest_degree: int = 6
-    prior_freedom: float = 1.0  # of the coefficients' t prior: Cauchy's, as in Gelman and others (2008)
+    prior_freedom: float = 3  # of the coefficients' t prior, whose tails let a few terms be far larger than their kind
     alike_from: int = 10  # with so many inputs, and under two runs for each, their slopes share a prior mean
     least_active: int = 5  # inputs that get high terms in a constrained output, even if fewer show an effect
-    residuals_say: float = 0.2  # what a residual counts for about the noise, beside a replicate contrast
+    residuals_say: float = 0.1  # what a residual counts for about the noise, beside a replicate contrast
     bias: float = 0.15  # lack of fit does not average out, so it weighs this much more for each run per term
     spiky_share: float = 0.5  # of an indicator's error, that is held to be the same everywhere
     skewed_from: float = 3  # a constrained output gets a logarithm if its ninth decile is so many medians
@@ -75,10 +76,8 @@ class Tuning:
     most_reach: float = 2.0  # the largest
     reach_growth: float = 1.5  # the next trust region, in lengths of an accepted step; and the first
     sound_ratio: float = 0.1  # of its prediction, that a step must gain (Conn, Gould and Toint, 2000)
-    caution: float = 0.08  # the standard deviations taken off a gain
     negligible_gain: float = 0.025  # the share of a step's gain that is worth no subproblem, nor a narrower region
     short_step: float = 0.3  # a shorter step needs no trial, unless its gain would show
-    visible_gain: float = 4  # its square, in variances of the noise: two standard errors
     thorough_from: float = 300  # with fewer runs, any step goes untried unless its gain would show
     part_ways: tuple[float, ...] = (0.6, 0.3)  # the shares of a step that are tried with it
     trial_streams: int = 5  # for other integers in the algebra, and the most for any step
@@ -92,7 +91,7 @@ class Tuning:
     challenge_share: float = 0.01  # of the runs, with continuous inputs and no stochastic constraint
     selection_share: float = 0.55  # the most otherwise
     leader_share: float = 0.33  # of its runs, the last, which go to the leader alone
-    second_search_share: float = 0.4  # of the runs and of the first region, for a descent with the integers held
+    second_search_share: float = 0.4  # of the runs, for a descent with the integers held
     coarse: float = 6  # the spread below which an integer is not treated like a continuous input
     promising: int = 10  # lattice points that are run beside the leader's neighbours
     first_runs: int = 8  # the most that a candidate gets on joining

@@ -138,9 +138,7 @@ class Descent:
         region, centre = self.model.region, self._locality.centre
         moves = np.vstack([self._sampling.mirrored_simplices(size, rng, self.tuning) for _ in range(pairs)])
         moves = moves if self._edge is None else self._edge.folded(centre, moves)
-        # A constrained output, such as a wait, often blows up at a bound, which would spoil its fit at the centre.
-        share = self.tuning.bound_share if self.model.penalty else 1
-        return region.allowed(centre, region.folded(centre, moves, share))
+        return region.allowed(centre, region.folded(centre, moves, self.tuning.bound_share))
 
     def _spare_points(self, runs: int, rng: np.random.Generator) -> Floats:
         """More of the design, without the centre, which has its share."""

@@ -110,10 +110,8 @@ class IntegerSearch:
         (levels,), pieces = linear.quantities.at(here[None], self._predict(here[None])[0]), []
         for axis, low, high in zip(np.eye(here.size), *box, strict=True):
             moves = np.unique(np.concatenate([low * SHARES, [0], high * SHARES]))
-            means, variances = self._predict(points := here + moves[:, None] * axis)
-            changes = (values := linear.quantities.at(points, means)) - levels
-            for step in np.sqrt(variances.T)[..., None] * np.eye(means.shape[1])[:, None]:  # wary of what is unsure
-                changes += self.tuning.caution * np.abs(linear.quantities.at(points, means + step) - values)
+            points = here + moves[:, None] * axis
+            changes = linear.quantities.at(points, self._predict(points)[0]) - levels
             for row, own in enumerate(changes.T):
                 if np.any(own) and (known := np.isfinite(own)).sum() > 1:
                     pieces.append(Piece(row, axis, moves[known] / max(-low, high), own[known]))

@@ -49,12 +49,12 @@ def contenders(experiments: Experiments, space: SearchSpace, starts: list[Floats
     least = tuning.contender_per_input * (space.size + 1) if space.size else tuning.least_batch // 2
     while len(starts) > 1 and _runs_of_round(experiments, len(starts)) < least * len(starts):
         starts = starts[:-1]
-    descents = []
+    descents, width = [], tuning.narrow_start if space.is_box and len(experiments.session.history()) else 1
     for x in starts:
         if space.counts:
             held = space.held(space.combination_of(x), x)
             x = held.start if needs_means(held) else best_algebraic(held, held.start, np.ones(len(held.reads)))
-        descents.append(new_descent(experiments, x, space.is_option))
+        descents.append(new_descent(experiments, x, space.is_option, width))
     return descents
 
 
@@ -125,4 +125,4 @@ def survivors(
         return [round_.descents[at] for at in order[: -(-len(order) // 2)]]
     x = ranked[0].x if ranked else models[0].locality.centre
     held = models[0].locality.held | models[0].coarse
-    return [new_descent(experiments, x, held, experiments.tuning.second_search_share)]
+    return [new_descent(experiments, x, held, experiments.tuning.narrow_start)]

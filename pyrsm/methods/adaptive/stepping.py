@@ -30,7 +30,6 @@ class Proposal(NamedTuple):
     gain: float
     variance: float  # the gain's variance
     distance: float
-    merit: float  # the gain, less some of its uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +78,8 @@ class Stepper:
         self._errors = surrogate.errors(self._weights)
         end = self._descend(session, first, radius)
         # A short step, whose gain a trial could not see, is taken on the surfaces' word.
-        is_small = end.distance < short and end.gain**2 < tuning.visible_gain * self._errors.difference_at(end.distance)
+        noise = math.sqrt(self._errors.difference_at(end.distance))
+        is_small = end.distance < short and end.gain < tuning.decisive * noise
         if end.distance == 0 or (is_small and not must_try):
             return self._move(end.x, end.gain)
         if runs < 2:  # a whole batch has just covered the region, so a step within it needs no trial
@@ -108,12 +108,10 @@ class Stepper:
             is_foreseen = miss < self.tuning.negligible_gain * step.reduction and found.distance < SETTLED_DISTANCE
             if self.edge is not None and not self.edge.allows(step.x):
                 radius = float(np.linalg.norm(subproblem.region.offsets(best.x, step.x))) / 3
-            elif found.merit > best.merit and found.distance <= 1.05 * self.reach:
+            elif found.gain > best.gain and found.distance <= 1.05 * self.reach:
                 best, surfaces = found, self._surfaces(step.x[inputs])
                 if found.distance > 0.8 * self.reach or is_foreseen or subproblem.is_large:
                     break
-            elif found.gain > best.gain and self._sampling.distances((step.x - best.x)[inputs]) < SETTLED_DISTANCE:
-                break
             else:
                 radius = float(np.linalg.norm(subproblem.region.offsets(best.x, step.x))) / 3
         return best
@@ -147,11 +145,10 @@ class Stepper:
 
         credence = credence_in_runs(miss, variance, noise)
         gains = np.where(counts > 0, predicted + credence * miss, -np.inf)
-        merits = gains - self.tuning.caution * np.sqrt(credence * noise)
-        best, is_sound = int(np.argmax(merits)), bool(gains[0] >= self.tuning.sound_ratio * predicted[0])
+        best, is_sound = int(np.argmax(gains)), bool(gains[0] >= self.tuning.sound_ratio * predicted[0])
         if not counts[0] and self.edge is None and self._runs.loses_runs_by_chance:
             is_sound = True
-        if merits[best] <= 0:
+        if gains[best] <= 0:
             self.reach = max(distance.min(), self.tuning.least_reach if counts.any() else 0.01)
             return self._move(self._centre, 0, is_sound)
         reach = max(self.tuning.reach_growth * distance[best], self.reach * (best == 0))
@@ -170,7 +167,7 @@ class Stepper:
         distance = float(self._sampling.distances((x - self._centre)[self._problem.inputs]))
         variance = self._weights**2 @ variances + self._errors.misfit_at(distance)
         gain = 0.0 if x is self._centre else self._value - self.subproblem.value(x, means)
-        return Proposal(x, means, gain, float(variance), distance, gain - self.tuning.caution * math.sqrt(variance))
+        return Proposal(x, means, gain, float(variance), distance)
 
     def _surfaces(self, point: Floats) -> list[Surface]:
         problem = self._problem

@@ -74,5 +74,6 @@ def _restart(experiments: Experiments, model: LocalModel, tried: list[DescentSta
             np.all(scores.excesses <= 0, axis=1) | (best.violation == 0) | (len(tried) > 1)
         )
         if is_wanted.any():
-            x, width = scores.decisions[np.argmin(np.where(is_wanted, scores.penalized(tuning), np.inf))], 1 / 2
+            x = scores.decisions[np.argmin(np.where(is_wanted, scores.penalized(tuning), np.inf))]
+            width = tuning.narrow_start
     return replace(new_descent(experiments, x, best.locality.held, width), reserve=best.reserve)
