@@ -28,17 +28,10 @@ PARTS = {
     "global-search": Tuning(most_global_inputs=0),
     "global-finish": Tuning(few_per_input=0),
     "knowledge-gradient": Tuning(final_share=0),
-    "haste": Tuning(haste=1),
-    "high-terms": Tuning(deepest=2),
-    "deeper-terms": Tuning(plain_term=math.inf),
-    "steepness": Tuning(least_outward=math.inf),
-    "sparse-prior": Tuning(prior_freedom=1e6),
-    "repeats": Tuning(residuals_say=1),
-    "inner-points": Tuning(inner_share=0),
-    "region-size": Tuning(fastest_shrink=1, fastest_growth=1, after_a_bad_step=1),
+    "high-terms": Tuning(highest_degree=2),
+    "region-size": Tuning(fastest_shrink=1, fastest_growth=1),
     "region-shape": Tuning(reshape=0),
-    "trials": Tuning(short_step=math.inf, visible_gain=math.inf),
-    "walls": Tuning(wall=1),
+    "trials": Tuning(short_step=math.inf, decisive=math.inf),
 }
 
 

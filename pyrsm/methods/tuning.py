@@ -42,7 +42,6 @@ class Tuning:
     reshape: float = 0.15  # the power of its rise that an axis is divided by, in one iteration
     slope_share: float = 0.1  # what the slope counts for in that rise, beside the curvature
     steep_speed: float = 2  # the power to which changes are raised where the response dominates the noise
-    outward_to_central: float = 6  # the noise at the rim that is worth its signal, as a ratio of variances
     common_share: float = 0.2  # what noise that common streams cancel counts for, against the lack of fit
     plain_rise: float = 1.5  # posterior deviations, below which such noise does not shrink the region
     rise_to_gain: float = 0.3  # the rise that is enough where a constraint binds, in gains of a step
@@ -52,12 +51,12 @@ class Tuning:
     # Batches
     least_batch: int = 6  # the runs that an iteration needs
     least_streams: int = 12  # that the budget must pay for, which limits a design's size
-    batch_share: float = 0.045  # of the runs so far
+    batch_share: float = 0.033  # of the runs so far
     patience: int = 8  # iterations with no gain, before a restart
 
     # The local polynomials
-    farthest_run: float = 4.0  # the distance up to which runs are fitted
-    least_fitted: int = 160  # runs, however far the nearest are
+    farthest_run: float = 3.2  # the distance up to which runs are fitted
+    least_fitted: int = 140  # runs, however far the nearest are
     highest_degree: int = 6
     prior_freedom: float = 3  # of the coefficients' t prior, whose tails let a few terms be far larger than their kind
     alike_from: int = 10  # with so many inputs, and under two runs for each, their slopes share a prior mean
@@ -75,7 +74,7 @@ class Tuning:
     least_reach: float = 0.5  # the smallest trust region
     most_reach: float = 2.0  # the largest
     reach_growth: float = 1.5  # the next trust region, in lengths of an accepted step; and the first
-    sound_ratio: float = 0.1  # of its prediction, that a step must gain (Conn, Gould and Toint, 2000)
+    sound_ratio: float = 0.25  # of its prediction, that a step must gain (Nocedal and Wright, 2006, section 4.1)
     negligible_gain: float = 0.025  # the share of a step's gain that is worth no subproblem, nor a narrower region
     short_step: float = 0.3  # a shorter step needs no trial, unless its gain would show
     thorough_from: float = 300  # with fewer runs, any step goes untried unless its gain would show

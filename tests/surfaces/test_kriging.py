@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from pyrsm.methods.adaptive.regression import Sample, fit_locally
+from pyrsm.methods.adaptive.terms import next_terms
+from pyrsm.methods.tuning import Tuning
 from pyrsm.surfaces.acquisition import expected_improvement, knowledge_gradient
 from pyrsm.surfaces.kriging import Kriging
 
@@ -51,3 +54,25 @@ def test_the_knowledge_gradient_is_in_proportion_to_the_expected_fall():
     falls = [-np.min(means + z * row / np.sqrt(row[at] + 0.5), axis=1).mean() for at, row in enumerate(covariance)]
     worth = knowledge_gradient(means, covariance, np.full(3, 0.5))
     assert worth / worth.max() == pytest.approx(falls / np.max(falls), abs=0.1)
+
+
+@pytest.mark.parametrize("kind", ["process", "process with options", "polynomial"])
+def test_every_surrogates_expansion_and_changes_agree_with_its_posterior(kind):
+    rng, streams, has_options = np.random.default_rng(0), np.arange(40) // 4, "options" in kind
+    points = np.column_stack([rng.random((40, 2)), rng.integers(3, size=40)])[:, : 2 + has_options]
+    values, distances = waves(points) + 0.1 * rng.normal(size=40), np.linalg.norm(points, axis=1)
+    if kind == "polynomial":
+        sample = Sample(points, values, streams, distances, distances, np.zeros((0, 4), int))
+        fit = fit_locally(*next_terms(sample, None, np.ones(2), 1, Tuning(), False), Tuning())
+    else:
+        fit = Kriging(points, values, streams, None, 40, int(has_options))
+    step = np.append(1e-3 * rng.normal(size=2), [0] * has_options)
+    behind, here, ahead = fit.means(points[0] + np.outer([-1, 0, 1], step))
+    surface = fit.expansion(points[0])
+    assert surface.level == pytest.approx(here)
+    assert 2 * surface.gradient @ step[:2] == pytest.approx(ahead - behind, rel=1e-3)
+    assert surface.curvature(step[:2]) == pytest.approx(ahead + behind - 2 * here, rel=1e-2)
+    draws = rng.multivariate_normal(fit.means(points[:4]), fit.covariance(points[:4]), 20_000)
+    changes, variances = fit.changes(points[1:4], points[0])
+    assert changes == pytest.approx((draws - draws[:, :1]).mean(axis=0)[1:], abs=0.01)
+    assert variances == pytest.approx((draws - draws[:, :1]).var(axis=0)[1:], rel=0.05)

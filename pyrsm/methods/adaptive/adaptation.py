@@ -72,7 +72,7 @@ def _growth(surrogate: Surrogate, move: Move, errors: ErrorModel, speed: float) 
     noise = errors.constant + tuning.common_share * common
     room = min(
         max(noise, bearable) / errors.misfit,
-        max(tuning.outward_to_central * (errors.constant + common), bearable) / outward,
+        max(tuning.dominant * (errors.constant + common), bearable) / outward,
     )
     return float(np.clip(room ** (1 / 8), tuning.fastest_shrink**speed, tuning.fastest_growth))
 
