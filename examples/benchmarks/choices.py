@@ -66,7 +66,7 @@ CASES = {
 }
 
 
-def by_pyrsm(case, simulate, seed):
+def by_pyrsm(case, simulate, seed, method="auto"):
     m = pyo.ConcreteModel()
     choices = [pyrsm.Choice(options, initialize=options[0]) for options in case.choices]
     for at, choice in enumerate(choices):
@@ -74,7 +74,7 @@ def by_pyrsm(case, simulate, seed):
     m.x = pyo.Var(range(case.size), bounds=(0, 1), initialize=0.5)
     m.sim = pyrsm.Simulation(simulate, inputs=[*choices, m.x])
     m.cost = pyo.Objective(expr=m.sim.mean)
-    pyrsm.solve(m, budget=case.budget, seed=seed)
+    pyrsm.solve(m, method=method, budget=case.budget, seed=seed)
     return *(choice.value for choice in choices), np.array([own.value for own in m.x.values()])
 
 
@@ -103,7 +103,7 @@ SOLVERS = {
 
 def gap_left(case, least, solver, seed):
     rng = np.random.default_rng([seed, 1])  # each run has noise of its own, so common streams give pyrsm no edge
-    answer = SOLVERS[solver](case, lambda *inputs: case.mean(*inputs) + rng.normal(0, case.noise), seed)
+    answer = solver(case, lambda *inputs: case.mean(*inputs) + rng.normal(0, case.noise), seed)
     start = case.mean(*(own[0] for own in case.choices), np.full(case.size, 0.5))
     return (case.mean(*answer) - least) / (start - least)
 
@@ -119,7 +119,7 @@ def main(arguments=None):
     for name in given.problems:
         case, least = CASES[name], CASES[name].least()
         for solver in given.solvers:
-            gaps = [gap_left(case, least, solver, given.first_seed + seed) for seed in range(given.seeds)]
+            gaps = [gap_left(case, least, SOLVERS[solver], given.first_seed + seed) for seed in range(given.seeds)]
             figures = " | ".join(f"{own(gaps):.2g}" for own in (np.median, np.mean, np.max))
             print(f"| {name} | {case.budget} | {solver} | {figures} |", flush=True)
 

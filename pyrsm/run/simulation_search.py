@@ -125,7 +125,7 @@ class SimulationSearch(Solve[Problem]):
     @cached_property
     def _wanted(self) -> Plan:
         """What this call asks for. A budget that was once spent in stages goes on that way."""
-        needs_stages = self.method.is_adaptive or not self._least_runs
+        needs_stages = self.method.plans_by_budget or not self._least_runs
         is_staged = needs_stages and self.budget > HUGE_BUDGET and math.isfinite(self.settings.time_limit)
         recorded = self.runner.journal and self.runner.journal.latest_plan
         is_staged |= bool(recorded and recorded.method == self.method.name and self.budget in recorded.staged)

@@ -33,8 +33,8 @@ class Method(ABC, Generic[P]):
     """A method's options. Subclasses are frozen dataclasses."""
 
     name: ClassVar[str]
-    # Whether it reads the history, gets log scales unasked, and needs most of its budget to get to a good answer.
-    is_adaptive: ClassVar[bool] = False
+    is_adaptive: ClassVar[bool] = False  # whether it reads the history, and gets log scales unasked
+    plans_by_budget: ClassVar[bool] = False  # whether it needs most of its budget to get to a good answer
 
     def check(self, problem: P) -> None:
         """Refuse a problem that the method cannot handle."""

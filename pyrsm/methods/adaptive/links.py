@@ -68,7 +68,7 @@ def working_sample(sample: Sample, link: Log, trend: LocalFit, tuning: Tuning) -
     It is `eta + (y + offset) / exp(eta) - 1`, from the trend times Duan's (1983) smearing factor.
     """
     eta = trend.means(sample.points)
-    ratios = np.minimum((sample.values + link.offset) * np.exp(-eta), tuning.dominant)
+    ratios = np.exp(np.minimum(np.log(sample.values + link.offset) - eta, math.log(tuning.dominant)))
     return replace(sample, values=eta + math.log(ratios.mean()) + ratios / ratios.mean() - 1)
 
 

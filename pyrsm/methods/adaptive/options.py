@@ -21,7 +21,8 @@ LEAST_RUNS = 13  # a design, a trial and a selection
 class Adaptive(SimulationMethod):
     """It takes stochastic constraints, cvar, integers and Choices."""
 
-    name, is_adaptive = "Adaptive RSM", True
+    name = "Adaptive RSM"
+    is_adaptive = plans_by_budget = True
     tuning: Tuning = field(default_factory=Tuning)
 
     def least_runs(self, problem: Problem) -> int:

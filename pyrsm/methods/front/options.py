@@ -17,7 +17,8 @@ from pyrsm.run.protocol import Search, Session
 class FrontSearch(SimulationMethod):
     """`single` is the method for one objective at a time. With none, a Gaussian process is used where it suits."""
 
-    name, is_adaptive = "The search for a front", True
+    name = "The search for a front"
+    is_adaptive = plans_by_budget = True
     single: SimulationMethod | None = None
 
     def check(self, problem: Problem) -> None:
