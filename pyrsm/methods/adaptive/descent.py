@@ -36,6 +36,7 @@ class DescentState:
         best: Its centre, with the fit's value there. `violation` is by how much that plainly misses the constraints.
         safest: The centre whose value was best with its uncertainty added, and `safest_value` that sum.
         stalled: The iterations in a row that gained nothing, of all that was `gained`.
+        settled: The iterations in a row that neither moved far nor shrank the region.
         far_looks: How often it has looked for a way off a plateau.
     """
 
@@ -50,6 +51,7 @@ class DescentState:
     violation: float = 0.0
     stalled: int = 0
     gained: float = 0.0
+    settled: int = 0
     far_looks: int = 0
     integers: Schedule = field(default_factory=Schedule)
 
@@ -119,7 +121,7 @@ class Descent:
         return has_moved
 
     def _sample(self) -> Asking[None]:
-        """Batches grow with the runs so far, so that ten times the budget takes less than ten times the fits."""
+        """Batches grow with the runs so far, and once the descent has settled, since a fit then changes little."""
         session, tuning, size = self._session, self.tuning, self._problem.inputs.size + 2
         runs = int(tuning.exploring_share * self.runs_left)
         if self._problem.switches.any() and not self._sampling.batch and runs >= tuning.least_batch:
@@ -127,7 +129,7 @@ class Descent:
             yield from self._run(points, shared_streams(session, runs, size))
         if (size := min(size, max(self._budget // tuning.least_streams, 4), self.runs_left // 2)) < 2:
             return
-        wanted = tuning.batch_share * max(self._used, self._budget / 5)
+        wanted = tuning.batch_share * max(self._used, self._budget / 5) * np.clip(self.state.settled, 1, tuning.patience)
         pairs = min(max(round(wanted / size / 2), 1), self.runs_left // size // 2)
         self._sampling.batch = max(self._sampling.batch, 2 * pairs * size, session.batch)
         points = self._design(size, pairs, session.rng)
@@ -172,6 +174,8 @@ class Descent:
         state.reach = stepper.reach
         self._note_progress(surrogate, move)
         locality.centre, locality.growth = move.x, adapted(model, surrogate, move, self._edge, self._budget)
+        is_settled = move.distance < tuning.short_step and locality.growth > math.sqrt(tuning.fastest_shrink)
+        state.settled = (state.settled + 1) * bool(is_settled)
         if (x := (yield from self._far_better(surrogate, move))) is not None:
             surrogate, state.stalled = self._refitted(x) or surrogate, 0
             move = replace(move, x=x, value=self._problem.value(x, model.means_at(surrogate, x)))
