@@ -101,7 +101,8 @@ def new_selection(experiments: Experiments, round_: Round, models: list[LocalMod
     if is_mixed and later >= 5 * tuning.least_batch:
         round_.end -= min(later, max(session.remaining - tuning.least_batch, 0)) // session.batch * session.batch
     left, later = max(round_.end - session.budget.spent, 0), session.budget.end - round_.end
-    if is_lone and not is_constrained and not experiments.outliers.shape_the_mean.any():  # a few runs would miss those
+    has_tail = bool(problem.tails) or experiments.outliers.shape_the_mean.any()  # which a few runs would miss
+    if is_lone and not (is_constrained or has_tail):
         others = [problem.start, *([] if has_challengers else [round_.descents[0].safest])]
         others += [own.locality.centre for own in round_.restarts]
         for x in others:

@@ -157,7 +157,9 @@ class Selection:
             excess = noise + np.maximum(evidence.excess, -plain_slack)
         else:  # a decision that keeps plain slack is not adjusting to that constraint
             excess = noise * (evidence.excess > -plain_slack)
-        return own.costs + excess @ self._prices(own.candidate.origin)
+        prices, model = self._prices(own.candidate.origin), own.shape.model
+        model.reset_penalty()
+        return own.costs + excess @ (prices * (evidence.excess > -model.penalty.sizes))  # no step reaches the others
 
     def _prices(self, origin: int) -> Floats:
         """The constraints' multipliers. A descent's are a relaxation's, and may be far too high among integers."""

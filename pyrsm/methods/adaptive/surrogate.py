@@ -78,13 +78,15 @@ class Surrogate:
             self._fit(column, sample, before.outputs[column], stretch[self._reads[column]])
 
     def _samples(self, sampling: SamplingRegion) -> Iterator[Sample]:
-        """For each output, the runs near the centre; or if those are few, the nearest three batches."""
+        """For each output, the runs near the centre; or if those are few, the nearest ones."""
         runs, unit, offsets = self.runs, self.unit, self.runs.points - self.centre
         distances, arms = sampling.distances(offsets), sampling.distances(runs.arms)
-        nearest = np.sort(distances)[: max(3 * sampling.batch, self.tuning.least_fitted)]
-        reach = max(self.tuning.farthest_run, nearest[-1])
+        ranked = np.sort(distances)
         is_constrained = self._problem.is_constrained[self._problem.modelled_outputs]
         for column, reads in enumerate(self._reads):
+            # Far runs help to show a shape, but would bias the level that a constraint is judged by.
+            least = max(3 * sampling.batch, 1 if is_constrained[column] else self.tuning.least_fitted)
+            reach = max(self.tuning.farthest_run, ranked[:least][-1])
             near = (distances <= reach) & (runs.excess[:, column] == 0)
             contrasts = (np.cumsum(near) - 1)[runs.contrasts[near[runs.contrasts].all(axis=1)]]
             gradients = runs.gradients[near, column][:, reads] * unit[reads] if runs.gradients.size else None

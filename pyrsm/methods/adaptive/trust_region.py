@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.descent import SMALLEST_GAIN, Descent, DescentState, Reserve, new_descent
-from pyrsm.methods.adaptive.experiments import Experiments
+from pyrsm.methods.adaptive.experiments import Experiments, shared_streams
 from pyrsm.methods.adaptive.exploration import MOST_GLOBAL_RUNS, thinned
-from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.penalized import Scorer
+from pyrsm.methods.adaptive.plateaus import REACHES
 from pyrsm.methods.adaptive.rounds import Round
+from pyrsm.run.history import Runs
 from pyrsm.run.protocol import Asking
+from pyrsm.subproblems.scatter import scattered
 
 FRUITLESS_RESTARTS = 2  # in a row, that end the search
 
@@ -34,16 +37,16 @@ def descend(experiments: Experiments, round_: Round) -> Asking[None]:
         tried = [*round_.restarts, descent.state]
         if not descent.has_converged or is_exhausted(tried) or descent.runs_left < experiments.tuning.least_batch:
             break
-        round_.restarts, round_.descents = tried, [_restart(experiments, descent.model, tried)]
+        round_.descents = [(yield from _restart(experiments, descent, tried))]
+        round_.restarts = tried
     round_.descents = [best := _best(tried)]
     round_.restarts = [own for own in tried if own is not best]
 
 
 def _best(descents: list[DescentState]) -> DescentState:
     """The first of those that are nearest to the constraints and lowest, to within rounding."""
-    best = descents[0]
+    best, resolution = descents[0], 1e4 * SMALLEST_GAIN * max(own.gained for own in descents)
     for own in descents[1:]:
-        resolution = 1e4 * SMALLEST_GAIN * own.gained
         is_better = (own.violation, own.best.value + resolution) < (best.violation, best.best.value)
         if (is_better or math.isnan(best.best.value)) and not math.isnan(own.best.value):
             best = own
@@ -56,24 +59,34 @@ def is_exhausted(descents: list[DescentState]) -> bool:
     return not best.violation and len(descents) - descents.index(best) > FRUITLESS_RESTARTS
 
 
-def _restart(experiments: Experiments, model: LocalModel, tried: list[DescentState]) -> DescentState:
-    """At the best run that is far from all the descents so far, or else at the best of those with a wider region.
+def _restart(experiments: Experiments, descent: Descent, tried: list[DescentState]) -> Asking[DescentState]:
+    """At the best run that is far from all the descents so far. If there is none, it first makes some.
 
     Unless they are stuck outside the constraints, only runs from before the first descent count. Later ones lie on
     the way to a known optimum.
     """
-    problem, tuning, best = model.problem, experiments.tuning, _best(tried)
-    runs = experiments.session.history().within(problem).finished
-    runs = runs if best.violation else runs[runs.numbers < tried[0].begun]
+    session, problem, best = experiments.session, descent.model.problem, _best(tried)
+    runs = session.history().within(problem)
+    if (x := _best_elsewhere(runs if best.violation else runs[runs.numbers < tried[0].begun], descent, tried)) is None:
+        known, size = runs.numbers.max(), problem.inputs.size + 2
+        sized, centre = descent.model.region.rescaled(problem.magnitude[problem.inputs]), best.locality.centre
+        points = np.vstack([scattered(sized, centre, reach, 2 * size, session.rng) for reach in REACHES[:3]])
+        points = session.rng.permutation(points)[: descent.runs_left // 3]
+        yield from experiments.run(points, shared_streams(session, len(points), size), None)
+        runs = session.history().within(problem)
+        x = _best_elsewhere(runs[runs.numbers > known], descent, tried)
+    fresh = new_descent(experiments, best.locality.centre if x is None else x, best.locality.held)
+    return replace(fresh, reserve=best.reserve)
+
+
+def _best_elsewhere(runs: Runs, descent: Descent, tried: list[DescentState]) -> Floats | None:
+    """A first restart from outside the constraints needs a run that met them."""
+    problem, runs = descent.model.problem, runs.finished
     places = np.array([x[problem.inputs] for own in tried for x in (own.locality.start, own.locality.centre)])
     distances = np.sqrt(np.mean(((runs.points[:, None] - places) / tried[0].locality.sampling.first) ** 2, axis=2))
-    x, width = best.locality.centre, 2.0 ** (1 + len(tried) - tried.index(best))
-    if len(runs := thinned(runs[distances.min(axis=1) > 1], MOST_GLOBAL_RUNS)):
-        scores = Scorer(problem).scores(runs)
-        is_wanted = scores.is_decision & (
-            np.all(scores.excesses <= 0, axis=1) | (best.violation == 0) | (len(tried) > 1)
-        )
-        if is_wanted.any():
-            x = scores.decisions[np.argmin(np.where(is_wanted, scores.penalized(tuning), np.inf))]
-            width = tuning.narrow_start
-    return replace(new_descent(experiments, x, best.locality.held, width), reserve=best.reserve)
+    if not len(runs := thinned(runs[distances.min(axis=1) > 1], MOST_GLOBAL_RUNS)):
+        return None
+    scores, may_miss = Scorer(problem).scores(runs), len(tried) > 1 or not tried[0].violation
+    if not (is_wanted := scores.is_decision & (np.all(scores.excesses <= 0, axis=1) | may_miss)).any():
+        return None
+    return scores.decisions[np.argmin(np.where(is_wanted, scores.penalized(descent.tuning), np.inf))]
