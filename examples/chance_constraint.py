@@ -10,7 +10,7 @@ def share_of_weeks_short(stock, rng):
 
 
 model = m = pyo.ConcreteModel()
-m.stock = pyo.Var(bounds=(50, 200))
+m.stock = pyo.Var(bounds=(50, 200), initialize=170)
 m.short = pyrsm.Simulation(share_of_weeks_short, inputs=[m.stock])
 m.service = pyo.Constraint(expr=m.short.mean <= 0.1)
 m.cost = pyo.Objective(expr=m.stock)

@@ -9,10 +9,11 @@ from pyrsm.arrays import Floats, Indices
 from pyrsm.surfaces.kriging import FIRST_STEPS, LATER_STEPS, Kriging
 
 TIED = 0.1  # of the values; if more are at the least, a warp would pile them up and no longer model their mean
+GRIDS = 2.0**40, *2 ** np.arange(12, 3.9, -0.5)  # cells to a side; the first merges only replicates
 
 
 class Sites(NamedTuple):
-    """Runs, or the averages of `counts` runs at one point. Equal `streams` stand for the same random numbers."""
+    """Runs, or the averages of `counts` runs at nearly one point. Equal `streams` stand for the same random numbers."""
 
     points: Floats
     streams: Indices
@@ -21,15 +22,19 @@ class Sites(NamedTuple):
 
 
 def as_sites(points: Floats, streams: Indices, outputs: Floats, most: int) -> Sites:
-    """At most so many, since a fit's cost is cubic: replicates are averaged, and then single runs left out evenly."""
+    """At most so many, since a fit's cost is cubic. Runs in one cell are averaged, and then some left out evenly."""
     if len(points) <= most:
         return Sites(points, streams, outputs, np.ones(len(points)))
-    _, first, owner, counts = np.unique(points, axis=0, return_index=True, return_inverse=True, return_counts=True)
-    sums, marks = np.zeros((first.size, outputs.shape[1])), np.zeros(first.size, np.intp)
-    np.add.at(sums, owner.ravel(), outputs)
+    for cells in GRIDS:
+        _, owner, counts = np.unique(np.round(cells * points), axis=0, return_inverse=True, return_counts=True)
+        if counts.size <= most:
+            break
+    table, marks = np.zeros((counts.size, points.shape[1] + outputs.shape[1])), np.zeros(counts.size, np.intp)
+    np.add.at(table, owner.ravel(), np.hstack([points, outputs]))
     np.add.at(marks, owner.ravel(), (streams + 1) * 2654435761 % 2**31)  # equal for equal sets of streams
-    kept = np.sort(np.argsort(np.random.default_rng(0).random(first.size) / counts)[:most])
-    return Sites(points[first[kept]], marks[kept], sums[kept] / counts[kept, None], counts[kept].astype(float))
+    kept = np.sort(np.argsort(np.random.default_rng(0).random(counts.size) / counts)[:most])
+    points, outputs = np.hsplit(table[kept] / counts[kept, None], [points.shape[1]])
+    return Sites(points, marks[kept], outputs, counts[kept].astype(float))
 
 
 class Emulator:

@@ -95,11 +95,12 @@ def test_a_few_variables_that_matter_among_many(seed):
 
 
 @pytest.mark.slow
-def test_spare_runs_go_to_a_restart_that_finds_a_deeper_valley():
+@on_most_seeds
+def test_spare_runs_go_to_a_restart_that_finds_a_deeper_valley(seed):
     def wells(x):
         return min((x[0] - 1) ** 2, (x[0] - 3) ** 2 - 1)
 
-    assert np.median([pyrsm.minimize(wells, [0.9], seed=seed).fun for seed in range(5)]) == pytest.approx(-1)
+    assert pyrsm.minimize(wells, [0.9], seed=seed).fun == pytest.approx(-1)
 
 
 @pytest.mark.slow

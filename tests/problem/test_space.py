@@ -62,7 +62,7 @@ def test_a_bound_that_stands_for_positive_leaves_the_scale_linear(bounds, start)
         return np.sum((x - 3) ** 2) + 0.1 * own_noise(x, rng)
 
     # Only on a linear scale is this a parabola, which a wide region pins down so closely.
-    answers = [pyrsm.minimize(simulate, [start] * 2, bounds=[bounds] * 2, budget=200, seed=s).x for s in range(3)]
+    answers = [pyrsm.minimize(simulate, [start] * 2, bounds=[bounds] * 2, budget=200, seed=s).x for s in range(5)]
     assert np.median(np.sum((np.array(answers) - 3) ** 2, axis=1)) < 5e-4
 
 

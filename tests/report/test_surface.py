@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import ROOT
+from helpers import ROOT, on_most_seeds
 
 import pyrsm
 from pyrsm.report.page import report_page
@@ -77,8 +77,9 @@ def test_a_choice_shows_each_option_and_steps_their_numbers():
 
 
 @pytest.mark.slow
-def test_a_skewed_output_is_drawn_by_its_mean():
-    result = pyrsm.minimize(lambda x, rng: np.sum((x - rng.normal([1, 2])) ** 2), [5, 6], budget=2000, seed=2)
+@on_most_seeds
+def test_a_skewed_output_is_drawn_by_its_mean(seed):
+    result = pyrsm.minimize(lambda x, rng: np.sum((x - rng.normal([1, 2])) ** 2), [5, 6], budget=2000, seed=seed)
     assert curve(result.plot_surface("x[0]").axes[0])[1].min() == pytest.approx(2, abs=0.4)  # its median is 1.39
 
 
