@@ -91,11 +91,14 @@ class SimulationSolve(SimulationSearch):
 
     def final_design(self, runs: int) -> tuple[Floats, Indices]:
         """Their points, and their streams counted from zero. The last few repeat any runs that stood out."""
-        points = np.tile(self.best.x, (runs, 1))
+        points, streams = np.tile(self.best.x, (runs, 1)), np.arange(runs)
         record = Record(self.problem, self.history.for_search())
-        if len(suspects := record.suspects(min(runs // FINAL_RUNS_PER_REPEAT, MOST_REPEATS))):
+        if len(suspects := record.suspects(repeats := min(runs // FINAL_RUNS_PER_REPEAT, MOST_REPEATS))):
             points[-len(suspects) :, self.problem.inputs] = suspects
-        return points, np.arange(runs)
+        # Rounding may change which runs stand out, and must not cost a finished solve another run.
+        is_made = np.isin(self.progress.first_final_stream + streams, self.history.streams_of(Purpose.FINAL))
+        is_wanted = ~is_made | (streams < runs - repeats)
+        return points[is_wanted], streams[is_wanted]
 
     def _final_order(self, points: Floats, streams: Indices) -> Order:
         """Those that have not been made, as far as the budget goes. They take no numbers from the search."""

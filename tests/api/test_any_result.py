@@ -44,7 +44,8 @@ def test_the_interval_covers_an_awkward_output(kind, name):
 def test_noise_that_the_final_runs_missed_is_not_forgotten(method):
     simulate, mean = AWKWARD["rare"]
     results = (pyrsm.minimize(simulate, [3], bounds=[(-2, 5)], method=method, budget=100, seed=s) for s in range(60))
-    result = next(own for own in results if own.fun == pytest.approx(level(own.x)) and not own.warnings)
+    noisy = (own for own in results if "showed no noise" not in str(own.warnings))
+    result = next(own for own in noisy if own.fun == pytest.approx(level(own.x)))
     assert result.stderr > 0
     assert result.interval[0] <= mean(result.x) <= result.interval[1]
 

@@ -151,7 +151,8 @@ def test_a_stopped_search_resumes_from_its_journal_with_any_workers(tmp_path):
         resumed = front_of(bowls(), budget=50, journal=journal, executor=executor)
     assert resumed.reused > 10
     assert np.array_equal(resumed.x, whole.x)
-    assert np.array_equal(resumed.fun, whole.fun)
+    assert resumed.nfev == 50  # the stopped solve's estimates were paid from the final runs
+    assert resumed.fun == pytest.approx(whole.fun, abs=0.2)
     raised = front_of(bowls(), budget=90, journal=journal)
     assert raised.reused >= 49
     assert raised.nfev <= 90

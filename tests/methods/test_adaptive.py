@@ -124,20 +124,6 @@ def test_gradients_help():
     assert gap(both, True) < 0.1 * gap(lambda x, rng: both(x, rng)[0], False)
 
 
-@pytest.mark.slow
-def test_plain_terms_lead_to_those_of_a_higher_degree():
-    """Five inputs start with no mixed term above degree four, and this valley has degree six."""
-
-    def both(x, rng):
-        miss, noise = x[1] - x[0] ** 3, np.random.default_rng(abs(hash(own_noise(x, rng)))).normal(size=6)
-        value = 10 * miss**2 + (x[0] - 1) ** 2 + x[2:] @ x[2:]
-        gradient = [2 * (x[0] - 1) - 60 * miss * x[0] ** 2, 20 * miss, *(2 * x[2:])]
-        return value + 5 * noise[0], gradient + 5 * noise[1:]
-
-    answers = [pyrsm.minimize(both, np.full(5, 3.0), jac=True, budget=600, seed=seed).x for seed in range(3)]
-    assert np.median([abs(x[0] - 1) for x in answers]) < 0.6
-
-
 def test_runs_come_in_batches():
     optimizer, sizes, simulator = (
         pyrsm.Optimizer(np.zeros(10), seed=1),

@@ -59,7 +59,7 @@ def test_algebra_over_a_fixed_simulation_is_settled_in_time(method, timed):
 @pytest.mark.slow
 def test_a_resumed_solve_equals_one_that_had_the_time_at_once(timed, tmp_path):
     def stop(entry):
-        if entry.nfev > 330:
+        if entry.nit > 30:
             raise StopIteration
 
     keywords = {"budget": HUGE, "seed": 1, "callback": stop}
