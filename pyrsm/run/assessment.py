@@ -18,9 +18,11 @@ from pyrsm.surfaces.replicates import pure_errors
 
 PLAIN = 2  # half-widths of its interval between a mean and a limit, at which the fresh runs alone confirm it
 ENOUGH_STREAMS = 60  # so many miss an event in a twentieth of the runs less than one time in twenty
+FEW_RUNS, IN_A_TAIL = 12, 2.5  # the second is in standard deviations
+Pair = tuple[float, float]
 
 
-def as_estimate(mean: Mean, interval: tuple[float, float], sign: float, nfev: int, failures: int = 0) -> Estimate:
+def as_estimate(mean: Mean, interval: Pair, sign: float, nfev: int, failures: int = 0) -> Estimate:
     """`sign` turns the objective that is minimized into the user's."""
     low, high = (sign * end + 0.0 for end in (interval if sign > 0 else interval[::-1]))
     # Runs that all agreed have a standard error of zero, which must not pass for exact if the interval does not.
@@ -102,7 +104,7 @@ class Assessor:
         streams = len(finished) + int(self._record.streams.max(initial=-1)) + 1
         return streams if streams < ENOUGH_STREAMS else 0
 
-    def _intervals(self, x: Floats, finished: Floats, samples: Floats) -> list[tuple[float, float]]:
+    def _intervals(self, x: Floats, finished: Floats, samples: Floats) -> list[Pair]:
         """Each quantity is linear in the outputs here, by the delta method, and so are the jumps that it can make."""
         noise, scores = self._record.noise(x, finished), self._problem.scores(finished)[:, self._modelled]
         if not noise.jumps.any() and self._few_streams(finished):  # a rare event may hide in any single run
@@ -111,13 +113,20 @@ class Assessor:
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         usual = np.median(finished[:, self._modelled] @ slopes.T, axis=0)
         errors = pure_errors(self._record.outputs @ slopes.T, self._record.streams, noise.groups, usual)
+        jumps = [jumps_in(*own) for own in zip(errors.T, samples, strict=True)]
+        if max(len(errors), len(finished)) < FEW_RUNS and len(near := self._record.nearest(x, FEW_RUNS) @ slopes.T):
+            # So few runs often miss a long tail. With hardly any replicates, the nearest runs must show it.
+            for at in np.flatnonzero(np.ptp(samples, axis=1) > 0):
+                jumps[at] = max(
+                    jumps[at], jumps_in(near[:, at] - np.median(near[:, at]), samples[at], IN_A_TAIL), key=sum
+                )
         is_tail = np.isin(self._modelled, list(self._problem.tails))
         noise = noise._replace(is_binary=noise.is_binary & ~is_tail)
-        return [_interval(*own, scores, noise) for own in zip(samples, slopes, errors.T, strict=True)]
+        return [_interval(*own, scores, noise) for own in zip(samples, slopes, jumps, strict=True)]
 
 
-def _interval(sample: Floats, slopes: Floats, errors: Floats, scores: Floats, noise: Noise) -> tuple[float, float]:
-    """For one quantity, from its value in each run, its slope in each output, and its pure errors elsewhere."""
+def _interval(sample: Floats, slopes: Floats, jumps: Pair, scores: Floats, noise: Noise) -> Pair:
+    """For one quantity, from its value in each run, its slope in each output, and the jumps that it made elsewhere."""
     if not math.isfinite((mean := Mean.of(sample)).stderr):
         return math.nan, math.nan
     used = np.flatnonzero(slopes)
@@ -130,7 +139,7 @@ def _interval(sample: Floats, slopes: Floats, errors: Floats, scores: Floats, no
         # An output that these runs held still may yet jump as it did elsewhere, within its range.
         unseen = np.where(np.ptp(scores, axis=0) == 0, noise.jumps[used], 0)
         moves = slopes * np.clip([unseen, -unseen], np.minimum(lowest - means, 0), np.maximum(highest - means, 0))
-        up, down = jumps_in(errors, sample)
+        up, down = jumps
         low, high = score_interval(sample, moves.max(initial=up), -moves.min(initial=-down))
     # Summed apart from the constant, so that the bounds of a plain probability are exactly 0 and 1.
     constant, extremes = mean.value - slopes @ means, np.sort(slopes * [lowest, highest], axis=0).sum(axis=1)

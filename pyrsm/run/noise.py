@@ -42,6 +42,10 @@ class Record:
         here = np.flatnonzero(np.all(self.points == x[self._inputs], axis=1))
         return self.outputs[here[np.unique(self.streams[here], return_index=True)[1]]]
 
+    def nearest(self, x: Floats, count: int) -> Floats:
+        """The modelled outputs of so many runs."""
+        return self.outputs[np.argsort(np.abs((self.points - x[self._inputs]) / self._unit).sum(axis=1))[:count]]
+
     def noise(self, x: Floats, fresh: Floats) -> Noise:
         """`fresh` has further finished runs at x, with all the outputs."""
         groups, fresh = self._groups, fresh[:, self._outputs]

@@ -46,7 +46,7 @@ def binomial_interval(events: int, runs: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def jumps_in(residuals: Floats, sample: Floats) -> tuple[float, float]:
+def jumps_in(residuals: Floats, sample: Floats, outlying: float = OUTLYING) -> tuple[float, float]:
     """The `up` and `down` of `score_interval`, from the residuals of replicates elsewhere, the nearest first.
 
     The noise may be larger there, so each block of residuals is judged by its own robust scale, and shrunk to about
@@ -60,7 +60,7 @@ def jumps_in(residuals: Floats, sample: Floats) -> tuple[float, float]:
     for block in np.array_split(residuals, max(residuals.size // BLOCK, 1)):
         there = _scale(block) if 2 * block.size >= BLOCK else here
         shrunk.append(block * (min(SAME_SCALE * here / there, 1) if there else 1))
-        outliers.append(shrunk[-1][(np.abs(block) > OUTLYING * there) & (np.abs(shrunk[-1]) > OUTLYING * here)])
+        outliers.append(shrunk[-1][(np.abs(block) > outlying * there) & (np.abs(shrunk[-1]) > outlying * here)])
     every, far = np.concatenate(shrunk), np.concatenate(outliers)
     return _tilt(every, far[far > 0]), -_tilt(every, far[far < 0])
 

@@ -129,7 +129,9 @@ class Descent:
             yield from self._run(points, shared_streams(session, runs, size))
         if (size := min(size, max(self._budget // tuning.least_streams, 4), self.runs_left // 2)) < 2:
             return
-        wanted = tuning.batch_share * max(self._used, self._budget / 5) * np.clip(self.state.settled, 1, tuning.patience)
+        wanted = (
+            tuning.batch_share * max(self._used, self._budget / 5) * np.clip(self.state.settled, 1, tuning.patience)
+        )
         pairs = min(max(round(wanted / size / 2), 1), self.runs_left // size // 2)
         self._sampling.batch = max(self._sampling.batch, 2 * pairs * size, session.batch)
         points = self._design(size, pairs, session.rng)
