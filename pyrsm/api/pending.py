@@ -76,10 +76,7 @@ class PendingRuns:
     def _from_before(self, job: Job) -> list[PendingRun]:
         """A spare run that was out when Python was closed. The journal does not know it, so it is charged now."""
         solve, stream = self._solve, job.stream
-        is_ours = solve.runner.journal is not None and (stream.seed, stream.purpose) == (
-            solve.runner.seed,
-            Purpose.SEARCH,
-        )
+        is_ours = solve.runner.journal and stream.seed == solve.runner.seed and stream.purpose is Purpose.SEARCH
         if not is_ours or solve.history.has(job) or (order := self._order_for(job.inputs, stream)) is None:
             return []
         solve.session.budget.charge(1)

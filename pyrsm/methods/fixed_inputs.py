@@ -28,8 +28,7 @@ def search_algebra_only(problem: Problem, session: Session) -> Search:
     penalty = Penalty(problem, 0.99 * evidence.margins(session.confidence))
     penalty.measure(x, evidence.means, problem.magnitude, np.abs(evidence.means))
     violated = penalty.violation(x, evidence.means) > 0
-    local = Linearization(
-        evidence.means, np.zeros(problem.reads.shape), penalty.excess(x, evidence.means) > -penalty.margins
-    )
+    is_binding = penalty.excess(x, evidence.means) > -penalty.margins
+    local = Linearization(evidence.means, np.zeros(problem.reads.shape), is_binding)
     yield Incumbent(x, problem.value(x, evidence.means), unmet=unmet(problem, violated), has_verdict=True, local=local)
     return False

@@ -47,9 +47,8 @@ class Assessor:
         self._modelled = problem.modelled_outputs
         x, means = problem.symbols()
         bodies = [] if problem.stochastic is None else [problem.stochastic.body(x, means)]
-        self._slopes = ca.Function(
-            "slopes", [x, means], [ca.jacobian(column([problem.objective(x, means), *bodies]), means)]
-        )
+        quantities = column([problem.objective(x, means), *bodies])
+        self._slopes = ca.Function("slopes", [x, means], [ca.jacobian(quantities, means)])
 
     def assess(self, decision: Incumbent, outputs: Floats) -> Assessment:
         objective, *bodies = self.estimates(decision.x, outputs)
@@ -117,9 +116,8 @@ class Assessor:
         if max(len(errors), len(finished)) < FEW_RUNS and len(near := self._record.nearest(x, FEW_RUNS) @ slopes.T):
             # So few runs often miss a long tail. With hardly any replicates, the nearest runs must show it.
             for at in np.flatnonzero(np.ptp(samples, axis=1) > 0):
-                jumps[at] = max(
-                    jumps[at], jumps_in(near[:, at] - np.median(near[:, at]), samples[at], IN_A_TAIL), key=sum
-                )
+                nearby = jumps_in(near[:, at] - np.median(near[:, at]), samples[at], IN_A_TAIL)
+                jumps[at] = max(jumps[at], nearby, key=sum)
         is_tail = np.isin(self._modelled, list(self._problem.tails))
         noise = noise._replace(is_binary=noise.is_binary & ~is_tail)
         return [_interval(*own, scores, noise) for own in zip(samples, slopes, jumps, strict=True)]

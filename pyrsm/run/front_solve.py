@@ -109,9 +109,8 @@ class FrontSolve(SimulationSolve):
         members, finals = self._estimated, self.history.of(Purpose.FINAL)
         record = Record(self.problem, self.history.for_search())
         assessors = [self._assessor(at, record) for at in range(len(self.goals))]
-        found = [
-            [own.assess(point, _once_each(finals[finals.is_at(point.x)])) for own in assessors] for point in members
-        ]
+        fresh = {point: _once_each(finals[finals.is_at(point.x)]) for point in members}
+        found = [[own.assess(point, fresh[point]) for own in assessors] for point in members]
         points = [self._point(*pair) for pair in zip(members, found, strict=True)]
         fault, warnings = _doubts(points)
         if runaways := [own.x for own in members if diagnosis.has_run_away(self.problem, own.x).any()]:

@@ -170,9 +170,8 @@ class History:
 
     def numbered(self, numbers: Sequence[int]) -> Runs:
         """These runs, which were the last to be asked for, in the same order."""
-        (rows,) = np.nonzero(
-            (self._rows["number"] >= min(numbers, default=0)) & (self._rows["purpose"] != Purpose.FINAL)
-        )
+        is_recent = self._rows["number"] >= min(numbers, default=0)
+        rows = np.flatnonzero(is_recent & (self._rows["purpose"] != Purpose.FINAL))
         places = dict(zip(self._rows["number"][rows].tolist(), rows.tolist(), strict=True))
         return self._view(np.array([places[number] for number in numbers], np.intp))
 
@@ -197,10 +196,6 @@ class History:
             return None
         is_final = self._rows["purpose"] == Purpose.FINAL  # these have the number of the search's next run
         rows = self._rows[np.lexsort([self._rows["stream"] * is_final, ~is_final, self._rows["number"]])]
-        own = list(
-            zip(*(rows[name][len(self._prior_streams) :].tolist() for name in ("purpose", "stream")), strict=True)
-        )
+        own = rows[["purpose", "stream"]][len(self._prior_streams) :].tolist()
         names = {key: str(Stream(self._seed, Purpose(key[0]), key[1])) * (key[1] >= 0) for key in set(own)}
-        return columns.frame(
-            Table(rows["inputs"], rows["replies"], [*self._prior_streams, *map(names.__getitem__, own)])
-        )
+        return columns.frame(Table(rows["inputs"], rows["replies"], self._prior_streams + [names[key] for key in own]))

@@ -116,17 +116,13 @@ class Randomness:
     streams_used: int = 0
 
 
-def _no_history() -> Runs:
-    raise NotImplementedError("This session was made without a history.")
-
-
 @dataclass(eq=False)
 class Session:
     """What the loop lends a method."""
 
     budget: Budget
     randomness: Randomness
-    history: Callable[[], Runs] = _no_history  # all the runs so far that a search may see
+    history: Callable[[], Runs]  # all the runs so far that a search may see
     state: Any = None  # what the method last saved
     batch: int = 1  # the loop fills each request up to a multiple of this, with spare runs
     tolerance: float | None = None

@@ -271,11 +271,9 @@ class SimulationSearch(Solve[Problem]):
             if self._replay.asked_for:
                 raise _TakeUp
             # One short stage may take noise for convergence, so the next must agree.
-            is_settled = (ending is Ending.CONVERGED and progress.has_converged) or (
-                session.budget.spent == progress.stage[0]
-            )
+            is_settled = ending is Ending.CONVERGED and progress.has_converged
             progress.has_converged = ending is Ending.CONVERGED
-            if is_settled or progress.stage[1] >= end:
+            if is_settled or session.budget.spent == progress.stage[0] or progress.stage[1] >= end:
                 progress.ending, progress.final_runs = ending.name, self.final_runs_in_time(self.reserve)
             else:
                 self._search_again()
@@ -317,10 +315,8 @@ class SimulationSearch(Solve[Problem]):
         if self._replay:  # a checkpoint stands for all the runs before it
             return
         iterations, streams = self.iterations[self._iterations_saved :], session.randomness.streams_used
-        checkpoint = Checkpoint(
-            self.progress, self.best, iterations, session.remarks, session.confidence, streams, number
-        )
-        self.runner.journal.record_plan(self.plan, as_text(checkpoint), self._state_text)
+        latest = Checkpoint(self.progress, self.best, iterations, session.remarks, session.confidence, streams, number)
+        self.runner.journal.record_plan(self.plan, as_text(latest), self._state_text)
         self._iterations_saved, self._spent_when_saved = len(self.iterations), session.budget.spent
 
     def _searching(self) -> Search:

@@ -10,10 +10,7 @@ from pyrsm.arrays import Floats, Mask
 from pyrsm.problem.problem import Problem
 from pyrsm.problem.symbolic import Evaluator
 
-SLACK_MULTIPLIER, VIOLATED_MULTIPLIER = (
-    0.01,
-    10,
-)  # in changes of the objective per equal change of the limit, over a step
+SLACK_MULTIPLIER, VIOLATED_MULTIPLIER = 0.01, 10  # in changes of the objective per change of the limit, over a step
 TOLERANCE = 1e-7  # of a limit's change over a step
 
 

@@ -1,7 +1,5 @@
 """Whether something that happens in some runs depends on where they are, and the boundary of where it happens."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import linalg, special
 
@@ -9,13 +7,6 @@ from pyrsm.arrays import Floats, Indices, Mask
 
 PASSES = 30
 PRECISIONS = 1e-12, 1e3
-
-
-class Boundary(NamedTuple):
-    """The event has the probability `rate + (1 - rate) * expit(terms @ coefficients)`."""
-
-    coefficients: Floats
-    rate: float
 
 
 def dependence_pvalue(features: Floats, values: Floats, groups: Indices) -> float:
@@ -38,8 +29,8 @@ def dependence_pvalue(features: Floats, values: Floats, groups: Indices) -> floa
     return float(special.chdtrc(kept.sum(), np.sum((y @ x @ vectors[:, kept]) ** 2 / eigenvalues[kept])))
 
 
-def fit_boundary(terms: Floats, events: Mask, kinds: Indices, rate: float) -> Boundary:
-    """Logistic regression for an event that also happens anywhere, at a rate whose first guess is given.
+def fit_boundary(terms: Floats, events: Mask, kinds: Indices, rate: float) -> Floats:
+    """The b of an event with the probability `rate + (1 - rate) * expit(terms @ b)`, from a first guess at the rate.
 
     Each pass takes a Newton step, with each event weighed by the chance that the boundary caused it. The terms of one
     kind share a prior precision, `sum(1 - precision * variance) / sum(b^2)`, so the boundary grows as sharp as the
@@ -67,4 +58,4 @@ def fit_boundary(terms: Floats, events: Mask, kinds: Indices, rate: float) -> Bo
             precisions = np.clip(determined / (np.bincount(kinds, coefficients**2) + 1e-300), *PRECISIONS)
             precisions[:2] = precisions[:2].min()  # the slopes, and the level that they call for
             rate = float(np.sum(events - caused) / np.sum(1 - caused))
-    return Boundary(coefficients, rate)
+    return coefficients

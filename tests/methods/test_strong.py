@@ -22,7 +22,10 @@ class Driver:
 
     def __init__(self, options, size=3, runs=10**5, **settings):
         problem, _ = compile_function(never, np.zeros(size), None, (), False)
-        self.session, self.rng = Session(Budget(runs), Randomness(np.random.default_rng(1))), np.random.default_rng(2)
+        self.session, self.rng = (
+            Session(Budget(runs), Randomness(np.random.default_rng(1)), None),
+            np.random.default_rng(2),
+        )
         self.search = options(scale=1, **settings).search(problem, self.session)
         self.request, self.centre = next(self.search), problem.start
 

@@ -32,7 +32,7 @@ def unit_problem(size):
 
 def hybrid(respond, cube, seed, runs=10**6):
     """Screen a function of many points at once. Returns the finding, and the runs that the tests took."""
-    session = Session(Budget(10**7), Randomness(np.random.default_rng(seed)))
+    session = Session(Budget(10**7), Randomness(np.random.default_rng(seed)), None)
 
     def answer(asking):
         try:
@@ -108,7 +108,7 @@ def test_the_threshold_rule_and_its_guard():
 
 def test_the_inner_loop_adds_factors_points_and_replications_and_shrinks():
     slopes, rng = np.r_[np.geomspace(1, 0.02, 20), np.zeros(10)], np.random.default_rng(4)
-    session = Session(Budget(10**6), Randomness(rng))
+    session = Session(Budget(10**6), Randomness(rng), None)
     options = StrongLS(scale=1, initial_radius=1, adaptive_radius=False)
     search, passes = options.search(unit_problem(30), session), []
     batch = previous = next(search)
@@ -196,7 +196,7 @@ def test_constant_noise_does_not_undo_the_answer(variables, budget):
 
 def test_the_published_method_screens_even_a_small_model():
     search = StrongLS.published(initial_radius=1).search(
-        unit_problem(5), Session(Budget(1000), Randomness(np.random.default_rng(1)))
+        unit_problem(5), Session(Budget(1000), Randomness(np.random.default_rng(1)), None)
     )
     assert_allclose(np.abs(next(search).points), np.full((8, 5), 5**-0.5))  # the prescreen, in raw units
 

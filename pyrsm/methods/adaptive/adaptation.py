@@ -70,9 +70,8 @@ def _growth(surrogate: Surrogate, move: Move, errors: ErrorModel, speed: float) 
     common = min(errors.within_stream, tuning.dominant * errors.block)
     outward, bearable = errors.growing - common, (tuning.negligible_gain * move.gain) ** 2
     noise = errors.constant + tuning.common_share * common
-    room = min(
-        max(noise, bearable) / errors.misfit, max(tuning.dominant * (errors.constant + common), bearable) / outward
-    )
+    central = tuning.dominant * (errors.constant + common)
+    room = min(max(noise, bearable) / errors.misfit, max(central, bearable) / outward)
     return float(np.clip(room ** (1 / 8), tuning.fastest_shrink**speed, tuning.fastest_growth))
 
 

@@ -37,9 +37,8 @@ def challengers(leader: Standing, excess: Floats, known: Collection[bytes], rng:
         if is_on_course:
             ranked = [own for own in ranked if own.value < enough and own.remoteness < tuning.spare_errors]
         return [own.x for own in ranked[: tuning.promising // 3]]
-    return [
-        own.x for at, own in enumerate(ranked) if at < tuning.promising or np.abs(own.x - leader.x)[coarse].sum() == 1
-    ]
+    beside = [own for own in ranked[tuning.promising :] if np.abs(own.x - leader.x)[coarse].sum() == 1]
+    return [own.x for own in ranked[: tuning.promising] + beside]
 
 
 def _is_all_integer(leader: Standing) -> bool:

@@ -123,15 +123,13 @@ class Descent:
     def _sample(self) -> Asking[None]:
         """Batches grow with the runs so far, and once the descent has settled, since a fit then changes little."""
         session, tuning, size = self._session, self.tuning, self._problem.inputs.size + 2
-        runs = int(tuning.exploring_share * self.runs_left)
+        runs, settled = int(tuning.exploring_share * self.runs_left), self.state.settled
         if self._problem.switches.any() and not self._sampling.batch and runs >= tuning.least_batch:
             points = design_over_range(self.model, self._locality.centre, self._ends, runs, session.rng)
             yield from self._run(points, shared_streams(session, runs, size))
         if (size := min(size, max(self._budget // tuning.least_streams, 4), self.runs_left // 2)) < 2:
             return
-        wanted = (
-            tuning.batch_share * max(self._used, self._budget / 5) * np.clip(self.state.settled, 1, tuning.patience)
-        )
+        wanted = tuning.batch_share * max(self._used, self._budget / 5) * np.clip(settled, 1, tuning.patience)
         pairs = min(max(round(wanted / size / 2), 1), self.runs_left // size // 2)
         self._sampling.batch = max(self._sampling.batch, 2 * pairs * size, session.batch)
         points = self._design(size, pairs, session.rng)

@@ -65,14 +65,12 @@ class Edge:
         own, normal, found, multiplier = surfaces[carrier], excess.gradient, free.x, 0.0
         length = float(np.linalg.norm(region.offsets(x, free.x)))
         stiffness = STIFFNESS * free.reduction / (length**2 * float(normal @ normal) + 1e-300)
-        level = excess.level - self.limit
+        level, weight = excess.level - self.limit, weights[carrier]
         for _ in range(PASSES):
             gradient = (multiplier + stiffness * level) * normal
             hessian = multiplier * _hessian(excess) + stiffness * np.outer(normal, normal)
             steered = list(surfaces)
-            steered[carrier] = Surface(
-                own.level, own.gradient + gradient / weights[carrier], hessian / weights[carrier] + _hessian(own)
-            )
+            steered[carrier] = Surface(own.level, own.gradient + gradient / weight, hessian / weight + _hessian(own))
             found = subproblem.exact_step(x, steered, radius).x
             offset = region.offsets(x, found)
             multiplier = max(multiplier + stiffness * (level + float(normal @ offset)), 0.0)
@@ -131,7 +129,7 @@ def _log_odds(points: Floats, failed: Mask, pairs: Indices, tuning: Tuning) -> S
         return None
     terms = np.column_stack([np.ones(failed.size), points, points[:, pairs[:, 0]] * points[:, pairs[:, 1]]])
     kinds = np.repeat([0, 1, 2], [1, size, len(pairs)])
-    coefficients, _ = fit_boundary(terms, failed, kinds, failed.mean() / 4)
+    coefficients = fit_boundary(terms, failed, kinds, failed.mean() / 4)
     # Beyond an edge nearly all runs fail. A rate that merely drifts is no reason to hold the search back.
     is_beyond = terms @ coefficients > 0
     if is_beyond.sum() < 2 or failed[is_beyond].mean() < 0.75:

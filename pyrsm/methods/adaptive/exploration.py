@@ -240,7 +240,7 @@ class _Improvement:
         """Around the best optima, at all distances."""
         space, optima = self._space, self._state.optima
         if self._process is None or optima is None:
-            return space.decisions(space.latin_hypercube(runs, rng))
+            return space.initial_design(runs, rng)
         coded = optima[np.minimum(rng.geometric(0.5, runs), len(optima)) - 1]
         coded[:, : space.size] += rng.normal(size=(runs, space.size)) * 10 ** rng.uniform(-1.3, -0.3, (runs, 1))
         return space.decisions(coded)

@@ -2,8 +2,6 @@
 
 from typing import Protocol
 
-import numpy as np
-
 from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.space import SearchSpace
 from pyrsm.run.protocol import Asking, Incumbent, Save, Session
@@ -30,7 +28,7 @@ def global_search(
 ) -> Asking[None]:
     """Run a Latin hypercube of `initial` points, and then batches where the most is to be gained."""
     if initial > 0:
-        yield from acquisition.run(initial_design(space, initial, session.rng))
+        yield from acquisition.run(space.initial_design(initial, session.rng))
     while True:
         if checkpoint is not None:
             yield checkpoint
@@ -38,9 +36,5 @@ def global_search(
             yield best
         if not (count := acquisition.batch_size()):
             return
-        points = initial_design(space, count, session.rng) if best is None else acquisition.promising(count)
+        points = space.initial_design(count, session.rng) if best is None else acquisition.promising(count)
         yield from acquisition.run(points)
-
-
-def initial_design(space: SearchSpace, runs: int, rng: np.random.Generator) -> Floats:
-    return space.decisions(space.latin_hypercube(runs, rng))

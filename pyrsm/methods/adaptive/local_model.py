@@ -51,7 +51,7 @@ class LocalModel:
         self.locality, self.sampling, self.tuning = locality, locality.sampling, experiments.tuning
         self.region = Region(self.problem, self.sampling.first)
         self.can_move = self.region.dimension > 0
-        self.subproblem = TrustRegion(self.region) if self.can_move else TrustRegion(_any_region(whole))
+        self.subproblem = TrustRegion(self.region if self.can_move else Region(whole, whole.magnitude[whole.inputs]))
         self.penalty = self.subproblem.penalty
         self._first_penalty = self.penalty.state
         self.reset_penalty()
@@ -86,7 +86,3 @@ class LocalModel:
             slopes[np.ix_(problem.modelled_outputs, problem.inputs)] = gradients
         is_binding = penalty.excess(x, means) > -np.maximum(penalty.margins, 1e-4 * penalty.sizes)
         return Linearization(means, slopes, is_binding)
-
-
-def _any_region(problem: Problem) -> Region:
-    return Region(problem, problem.magnitude[problem.inputs])

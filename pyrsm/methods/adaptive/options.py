@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyrsm.arrays import Floats
-from pyrsm.methods.adaptive.global_search import initial_design
 from pyrsm.methods.adaptive.search import search
 from pyrsm.methods.adaptive.space import SearchSpace
 from pyrsm.methods.base import SimulationMethod
@@ -29,7 +28,7 @@ class Adaptive(SimulationMethod):
         return LEAST_RUNS if Region(problem, problem.magnitude[problem.inputs]).dimension else 0
 
     def initial_design(self, problem: Problem, runs: int, rng: np.random.Generator) -> Floats:
-        return initial_design(SearchSpace(problem, self.tuning), runs, rng)
+        return SearchSpace(problem, self.tuning).initial_design(runs, rng)
 
     def search(self, problem: Problem, session: Session) -> Search:
         return search(problem, session, self.tuning)

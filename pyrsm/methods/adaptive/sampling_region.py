@@ -79,7 +79,7 @@ class SamplingRegion:
         left, _, right = np.linalg.svd(draws - is_centred * draws.mean(axis=0), full_matrices=False)
         corners = left[:, : count - is_centred] @ right[: count - is_centred]
         corners *= np.sqrt(inputs) / np.linalg.norm(corners, axis=1, keepdims=True)
-        inner = np.exp(rng.uniform(*np.log(INNER_RADII), count))
+        inner = np.exp(rng.uniform(np.log(INNER_RADII[0]), np.log(INNER_RADII[1]), count))
         radii = np.where(rng.random(count) < tuning.inner_share, inner, rng.uniform(*OUTER_RADII, count))
         simplex = np.vstack([np.zeros(inputs), radii[:, None] * corners]) @ self.axes.T
         repeated = 2 + 2 * min(size // 10, 1 + size // 30)

@@ -65,7 +65,7 @@ class Selection:
         self._standings: dict[Candidate, Standing] = {}
         self._anchors: dict[Candidate, tuple[Candidate, int] | None] = {}
         self._differences = PairedDifferences(0 if state.has_favourite else self.tuning.unseen_runs)
-        self._read_history()
+        self._history = self._session.history().in_order()
         if state.fitted is None:
             state.fitted = 1 + int(self._history.numbers.max(initial=-1))
         self._judge(state.candidates)
@@ -106,9 +106,6 @@ class Selection:
             winners = [own for own, gain in zip(ranked, gains, strict=True) if gain.exceeds(0, significance)]
             ranked = list(dict.fromkeys([*winners, favourite, *ranked]))
         return ranked
-
-    def _read_history(self) -> None:
-        self._history = self._session.history().in_order()
 
     def _shape(self, origin: int) -> Shape:
         if origin not in self._shapes:
@@ -185,7 +182,7 @@ class Selection:
         state.streams = np.append(state.streams, session.fresh_streams(max(longest - state.streams.size, 0)))
         streams = [state.streams[own.runs.size :][:count] for own, count in zip(goals, counts, strict=True)]
         responses = yield from Batch(np.repeat([own.x for own in goals], counts, axis=0), np.concatenate(streams)).ask()
-        self._read_history()
+        self._history = self._session.history().in_order()
         changed = [own for own, count in zip(goals, counts, strict=True) if count]
         for candidate, rows in zip(goals, np.split(np.arange(total), np.cumsum(counts)[:-1]), strict=True):
             candidate.runs = np.append(candidate.runs, responses.numbers[rows])

@@ -39,9 +39,8 @@ class SearchSpace:
         self.is_option: Mask = np.isin(np.arange(problem.start.size), [at for own in self._binaries for at in own])
         self.ordered: Indices = np.flatnonzero(problem.is_input & ~self.is_option)
         self.size = self.ordered.size
-        lower, upper, start, size = (
-            own[self.ordered] for own in (problem.lower, problem.upper, problem.start, problem.magnitude)
-        )
+        lower, upper = problem.lower[self.ordered], problem.upper[self.ordered]
+        start, size = problem.start[self.ordered], problem.magnitude[self.ordered]
         is_bounded = upper - lower < tuning.telling_box * size
         reach = np.where(is_bounded, np.inf, (2 if self.counts else 1 / 2) * size)
         self.is_box, self._low = bool(is_bounded.all()), np.maximum(lower, start - reach)
@@ -85,11 +84,11 @@ class SearchSpace:
                 self._regions[key] = None
         return self._regions[key]
 
-    def latin_hypercube(self, runs: int, rng: np.random.Generator) -> Floats:
-        """Coded points, in which each option has its share."""
+    def initial_design(self, runs: int, rng: np.random.Generator, is_exact: bool = True) -> Floats:
+        """The decisions of a Latin hypercube, in which each option has its share."""
         shares = stats.qmc.LatinHypercube(self.size + 1, rng=rng).random(runs)[:, 1:]
         options = [rng.permutation(np.resize(rng.permutation(count), runs)) for count in self.counts]
-        return np.column_stack([shares, *options])
+        return self.decisions(np.column_stack([shares, *options]), is_exact)
 
     def decisions(self, coded: Floats, is_exact: bool = True) -> Floats:
         """The nearest that are allowed, or mirror images. The start's options stand in for any that are ruled out.

@@ -81,7 +81,7 @@ class Surrogate:
         """For each output, the runs near the centre; or if those are few, the nearest ones."""
         runs, unit, offsets = self.runs, self.unit, self.runs.points - self.centre
         distances, arms = sampling.distances(offsets), sampling.distances(runs.arms)
-        ranked = np.sort(distances)
+        ranked, streams = np.sort(distances), runs.streams
         is_constrained = self._problem.is_constrained[self._problem.modelled_outputs]
         for column, reads in enumerate(self._reads):
             # Far runs help to show a shape, but would bias the level that a constraint is judged by.
@@ -94,9 +94,7 @@ class Surrogate:
             points, values = (offsets[near] / unit)[:, reads], runs.outputs[near, column] + runs.shifts[column]
             has_tail = runs.has_steep_tail[column] and not is_constrained[column]  # or else a link sees to it
             is_spiky = bool(has_tail or np.all((values == 0) | (values == 1)))
-            yield Sample(
-                points, values, runs.streams[near], arms[near], distances[near], contrasts, gradients, is_spiky
-            )
+            yield Sample(points, values, streams[near], arms[near], distances[near], contrasts, gradients, is_spiky)
 
     def _fit(self, column: int, sample: Sample, before: OutputMemory, stretch: Floats) -> None:
         output, tuning = self._problem.modelled_outputs[column], self.tuning

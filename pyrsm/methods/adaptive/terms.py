@@ -73,7 +73,8 @@ def _complete(factors: int, degree: int) -> Monomials:
 
 
 def _by_heredity(factors: int, lessons: Lessons | None, tuning: Tuning, is_sparse: bool) -> Iterator[Term]:
-    effects, pairs, active = np.zeros(factors), [], factors
+    effects: np.ndarray = np.zeros(factors)
+    pairs, active = [], factors
     if lessons is not None:
         terms = lessons.terms
         effects = np.bincount(list(chain(*terms)), np.repeat(lessons.squares, list(map(len, terms))), factors)

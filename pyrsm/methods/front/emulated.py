@@ -14,7 +14,7 @@ from pyrsm.arrays import Floats, Indices
 from pyrsm.methods.adaptive.global_search import global_search
 from pyrsm.methods.adaptive.penalized import most_neighbours
 from pyrsm.methods.adaptive.space import SearchSpace
-from pyrsm.methods.front.shared import goals_of, positive
+from pyrsm.methods.front.scalarized import goals_of, positive
 from pyrsm.methods.tuning import Tuning
 from pyrsm.problem.problem import Problem
 from pyrsm.problem.symbolic import at_each_row, column
@@ -100,9 +100,8 @@ class EmulatedSearch:
             return None
         outputs, is_last = runs.outputs[:, problem.modelled_outputs], not self.batch_size()
         is_repeated = len(np.unique(runs.points, axis=0)) <= len(runs) / 2
-        sites = as_sites(
-            self._tried[~self._has_failed], runs.streams, outputs, min(MOST_SITES, len(runs) - is_repeated)
-        )
+        most = min(MOST_SITES, len(runs) - is_repeated)
+        sites = as_sites(self._tried[~self._has_failed], runs.streams, outputs, most)
         slopes = at_each_row(self._slopes, np.append(problem.start, np.median(outputs, axis=0))[None])
         signs = np.where(slopes[0, problem.start.size :] < 0, -1.0, 1.0)
         is_fresh = is_last or (self._fits % 2 == 0 and len(self._sites) < PLANNED_SITES / 2)
@@ -153,10 +152,8 @@ class EmulatedSearch:
 
     def _evolved(self, optimism: float, generations: int) -> tuple[Floats, Floats, Floats]:
         """The best point on each ray and for each objective, with what `_judged` says of them."""
-        rng, along = self._session.rng, rays(self._count, RAYS * (self._count - 1))
-        points = np.vstack(
-            [self._problem.start, self._leaders, self._sites, self._inside(self._space.latin_hypercube(200, rng))]
-        )
+        space, rng, along = self._space, self._session.rng, rays(self._count, RAYS * (self._count - 1))
+        points = np.vstack([self._problem.start, self._leaders, self._sites, space.initial_design(200, rng, False)])
         values, misses = self._judged(points, optimism)
         for generation in range(generations + 1):
             eligible = np.flatnonzero(misses == misses.min())

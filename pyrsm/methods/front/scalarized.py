@@ -14,7 +14,6 @@ import numpy as np
 
 from pyrsm.arrays import Floats
 from pyrsm.methods.base import SimulationMethod
-from pyrsm.methods.front.shared import goals_of, positive
 from pyrsm.problem.problem import Problem
 from pyrsm.run.front_solve import Frontier, most_points
 from pyrsm.run.protocol import Asking, Batch, Incumbent, Save, Search, Session
@@ -35,6 +34,16 @@ class Point(NamedTuple):
     found: Incumbent
     means: Floats
     values: Floats
+
+
+def goals_of(problem: Problem) -> ca.Function:
+    assert problem.goals is not None
+    return problem.goals
+
+
+def positive(ranges: Floats, otherwise: Floats | float) -> Floats:
+    """Ranges to divide by."""
+    return np.where(np.isfinite(ranges) & (ranges > 0), ranges, otherwise)
 
 
 def least_scalarized(problem: Problem, single: SimulationMethod) -> int:
@@ -172,7 +181,6 @@ def _farthest(aims: Floats, values: Floats | None) -> Floats:
     gaps = np.linalg.norm(middles[:, None] - aims, axis=2).min(axis=1)
     if values is not None:
         is_neighbour = gaps >= np.linalg.norm(middles - aims[one], axis=1) - 1e-9
-        gaps = (
-            is_neighbour * np.sqrt(gaps) * (np.nan_to_num(np.linalg.norm(values[one] - values[other], axis=1)) + 1e-6)
-        )
+        apart = np.nan_to_num(np.linalg.norm(values[one] - values[other], axis=1))
+        gaps = is_neighbour * np.sqrt(gaps) * (apart + 1e-6)
     return middles[np.argmax(gaps)]

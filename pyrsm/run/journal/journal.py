@@ -34,11 +34,7 @@ class Plan(NamedTuple):
     staged: tuple[int, ...] = ()  # those of the budgets that the method gets in stages
 
     def is_like(self, other: "Plan") -> bool:
-        return (self.method, self.budgets[-1], bool(self.staged)) == (
-            other.method,
-            other.budgets[-1],
-            bool(other.staged),
-        )
+        return len({(own.method, own.budgets[-1], bool(own.staged)) for own in (self, other)}) == 1
 
 
 class StoredCheckpoint(NamedTuple):
@@ -119,9 +115,8 @@ class Journal:
         start, recorded = np.array(self._header["start"], float), self._header["problem"]
         if recorded["variables"] != list(problem.names):
             if simulator.as_released is not None:
-                return np.append(
-                    self.start_of(*simulator.as_released())[: problem.shown.stop], problem.start[problem.shown.stop :]
-                )
+                shown = problem.shown.stop
+                return np.append(self.start_of(*simulator.as_released())[:shown], problem.start[shown:])
             raise self._refusal("is of a different problem, with other variables")
         now = identity(replace(problem, start=start), simulator)
         different = [part for part in recorded | now if _differs(part, recorded, now)]

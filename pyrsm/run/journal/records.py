@@ -74,9 +74,8 @@ def read_run(record: dict[str, Any], place: int) -> RecordedRun:
     if record.get("gradients") is not None:
         gradients = [None if own is None else np.array(list(map(numbers, own))) for own in record["gradients"]]
     reply = Reply(numbers(record["outputs"]), gradients, str(record.get("error", "")))
-    return RecordedRun(
-        purpose, stream, number, inputs, reply, np.array(numbers(record["x"])) if "x" in record else None
-    )
+    x = np.array(numbers(record["x"])) if "x" in record else None
+    return RecordedRun(purpose, stream, number, inputs, reply, x)
 
 
 def fits(run: RecordedRun, boxes: Sequence[Box]) -> bool:
