@@ -220,7 +220,8 @@ class Selection:
         own, known = leader.candidate, len(state.candidates)
         # A leader that misses is stepped back from again each time that its runs have grown by half.
         is_due = not own.challenged or (not self._is_on_course(leader) and len(leader) >= 1.5 * own.challenged)
-        if state.has_challengers and is_due and leader.shape.surrogate and left > closing + 2 * state.first_runs:
+        can_step = state.has_challengers and leader.shape.surrogate is not None and not own.is_fallback
+        if can_step and is_due and left > closing + 2 * state.first_runs:
             # A walk from leader to leader on the same few streams would find the optimum of those streams alone.
             if not self._is_constrained and any(other.challenged for other in state.candidates):
                 state.first_runs = math.ceil(state.first_runs * self.tuning.walk_growth)
@@ -229,7 +230,8 @@ class Selection:
             found = challengers(leader, self._expected_excess(leader), seen, self._session.rng)
             affordable = math.ceil(self.tuning.exploring_share * left / state.first_runs)
             state.candidates += [Candidate(x, coarse, own.origin) for x in found[:affordable]]
-        if len(state.candidates) > known or state.later_runs or not self._is_constrained:
+        will_step = can_step and not is_due and 3 * left > state.closing_runs  # so the start need not join yet
+        if len(state.candidates) > known or will_step or state.later_runs or not self._is_constrained:
             return
         if np.any(leader.evidence.excess > leader.evidence.stderr):
             self._add_fallback(start, own.origin)
