@@ -210,6 +210,8 @@ class Selection:
         state = self.state
         if len(state.candidates) > 1 or state.has_challengers or self._problem.has_gradients:
             return []
+        if self._experiments.outliers.are_by_chance:  # those among its runs would drown the slopes
+            return []
         state.fitted, state.centre = last_number + 1, state.candidates[0].x
         self._shapes.clear()
         return state.candidates
@@ -233,7 +235,9 @@ class Selection:
         will_step = can_step and not is_due and 3 * left > state.closing_runs  # so the start need not join yet
         if len(state.candidates) > known or will_step or state.later_runs or not self._is_constrained:
             return
-        if np.any(leader.evidence.excess > leader.evidence.stderr):
+        # One that can move makes up a slight miss only as its runs grow.
+        errors = 1 if leader.is_fixed or left < 2 * len(leader) else self.tuning.decisive
+        if np.any(leader.evidence.excess > errors * leader.evidence.stderr):
             self._add_fallback(start, own.origin)
         elif own.is_fallback and leader.slack > self.tuning.decisive and left > 3 * state.first_runs:
             # Bisection needs no surfaces, so it makes up a miss that they could not.

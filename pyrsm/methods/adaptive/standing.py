@@ -185,7 +185,8 @@ class Standing:
             aimed -= np.where(is_plain, 0, 1 - math.sqrt(evidence.runs / runs)) * miss
             return self.at(self._nearest_that_keeps(aimed, self.candidate.held, is_early=4 * evidence.runs < runs))
         # A move that no run follows might end where they fail.
-        held, tried = self.candidate.held | (self.problem.is_input & model.locality.has_seen_failures), [self]
+        may_fail = model.locality.has_seen_failures and self.shape.runs.failed_points.size > 0
+        held, tried = self.candidate.held | (self.problem.is_input & may_fail), [self]
         for _ in range(MARGIN_PASSES):
             aimed = tried[-1].margins(runs)
             tried.append(last := self.at(tried[-1]._nearest_that_keeps(aimed, held, is_early=False)))
@@ -225,6 +226,9 @@ class Standing:
         long = tuning.longest_move if penalty.violation(x, self.evidence.means).any() else tuning.least_reach
         is_held = (held | problem.switches)[problem.inputs].all()
         best, wanted = tried(short if is_held else long)
+        # A level may be off by more than the whole region spans. A sure slope is then followed out of it.
+        if wanted < 0 and not is_held and np.all(self._headroom() < tuning.most_headroom):
+            best, wanted = tried(long := tuning.widest * long)
         # The algebra's integers change only where they leave no room for a margin, since that takes a MILP.
         if wanted < 0 and (problem.switches & ~held).any() and (switched := tried(long, held))[1] >= 0:
             return switched[0]
