@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from helpers import on_most_seeds
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunction
 from twins import Twins, blending, disc, plants
@@ -165,14 +166,15 @@ def test_duals_are_those_with_the_integers_held():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_dual_of_a_simulated_constraint(sign):
+@on_most_seeds
+def test_the_dual_of_a_simulated_constraint(sign, seed):
     def build(m, term):
         m.x = pyo.Var(bounds=(0, 10), initialize=8)
         m.enough = pyo.Constraint(expr=term(lambda x: x**2, m.x) >= 16)
         m.goal = pyo.Objective(expr=4 * m.x)
 
     m = with_suffixes(build, maximize=sign < 0)
-    pyrsm.solve(m, budget=200, seed=1)
+    pyrsm.solve(m, budget=200, seed=seed)
     assert m.dual[m.enough] == pytest.approx(0.5 * sign, rel=0.05)
 
 
