@@ -72,8 +72,8 @@ def test_failures_at_random_are_not_taken_for_an_edge(seed):
 
 @pytest.mark.slow
 def test_failures_at_random_do_not_hold_back_a_long_way():
-    results = [solved(fenced(lambda x: False, rate=0.4), [-4, 1], 250, seed, bounds=None) for seed in range(3)]
-    assert np.median([bowl(result.x) for result in results]) < 0.05
+    results = [solved(fenced(lambda x: False, rate=0.4), [-4, 1], 250, seed, bounds=None) for seed in range(15)]
+    assert sum(bowl(result.x) < 0.05 for result in results) >= 14
 
 
 @pytest.mark.parametrize("method", ["auto", "strong", "nelder-mead"])

@@ -91,6 +91,10 @@ class Selection:
             return []
         usual = max(own.finished.mean() for own in tried)
         sound = [own for own in tried if own.finished.mean() >= usual - 1 / math.sqrt(len(own))]
+        if self.state.has_favourite and self._shape(0).runs.loses_runs_by_chance:  # so few runs may just be unlucky
+            if tried[0].candidate is not self.state.candidates[0]:
+                return []
+            sound = tried
         best_known = max(sound, key=len).candidate
 
         def rank(own: Standing) -> tuple[int, float, float]:
