@@ -52,6 +52,7 @@ def test_from_an_infeasible_start_to_the_boundary(seed):
     assert "inside" in str(result)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_without_noise_there_is_no_margin(seed):
     result = pyrsm.solve(disc_model(noise=0), seed=seed, budget=400)
@@ -136,6 +137,7 @@ def test_each_periods_wait_has_its_own_staff(seed):
     assert result.fun <= np.sum(loads + 2) + 2
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_many_integer_inputs(seed):
     best = 10 + np.arange(40) % 7
@@ -144,6 +146,7 @@ def test_many_integer_inputs(seed):
     assert np.sum((pyrsm.solve(m, seed=seed, budget=1200).x - best) ** 2) < 0.01 * np.sum(best**2)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_an_integer_leaves_a_plateau(seed):
     def simulate(x, rng):
@@ -154,6 +157,7 @@ def test_an_integer_leaves_a_plateau(seed):
     assert pyrsm.solve(m, seed=seed, budget=600).x[1] >= 200
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_a_miss_that_the_surfaces_cannot_make_up_is_bisected(monkeypatch, seed):
     def aim_outside(descent, surrogate):
@@ -180,6 +184,7 @@ def test_an_event_that_no_run_showed_is_not_taken_for_impossible(seed):
     assert "'service'" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 @on_most_seeds
 def test_a_limits_units_do_not_matter(factor, seed):
@@ -191,6 +196,7 @@ def test_a_limits_units_do_not_matter(factor, seed):
     assert_allclose(result.x, [1.2, 1.6], atol=0.15)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_a_slack_limit_leaves_the_runs_to_the_search(seed):
     m = bowl_model()
@@ -227,6 +233,7 @@ def test_a_mean_mixed_with_algebra(is_fixed, seed):
     assert -0.05 < 10 * m.effort.value**0.5 - m.sales.value < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_limit", [False, True])
 @on_most_seeds
 def test_large_algebra_is_solved_exactly_and_costs_no_runs(has_limit, seed):
@@ -253,6 +260,7 @@ def test_an_input_that_sums_many_variables_is_searched_as_one(seed):
     assert_allclose(result.x, np.full(30, 90 / 31), atol=0.03)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_integer_inputs_reach_the_simulator_as_integers_that_keep_their_constraints(seed):
     seen = []

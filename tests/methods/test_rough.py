@@ -178,6 +178,7 @@ def test_outliers_count_in_the_estimate(seed):
     assert any("far beyond" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_outliers_count_in_a_constraint(seed):
     def load(x, rng):
@@ -202,6 +203,7 @@ def test_outliers_that_depend_on_the_decision_are_avoided():
     assert np.median([bowl(x) + 2000 * rate(x) for x in answers]) < 60  # 13 at best, and 495 at the bowl's bottom
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1])
 @on_most_seeds
 def test_it_leaves_a_plateau_under_an_equality(noise, seed):
