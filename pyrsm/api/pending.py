@@ -76,7 +76,8 @@ class PendingRuns:
     def _from_before(self, job: Job) -> list[PendingRun]:
         """A spare run that was out when Python was closed. The journal does not know it, so it is charged now."""
         solve, stream = self._solve, job.stream
-        is_ours = solve.runner.journal and stream.seed == solve.runner.seed and stream.purpose is Purpose.SEARCH
+        is_search_stream = stream.seed == solve.runner.seed and stream.purpose == Purpose.SEARCH
+        is_ours = solve.runner.journal is not None and is_search_stream
         if not is_ours or solve.history.has(job) or (order := self._order_for(job.inputs, stream)) is None:
             return []
         solve.session.budget.charge(1)

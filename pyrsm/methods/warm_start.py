@@ -34,7 +34,8 @@ def promising_start(problem: Problem, earlier: Runs) -> Incumbent | None:
         violation = 0.0 if limits is None else float(np.maximum(limits.excess(x, means).full(), 0).sum())
         return violation, float(np.nan_to_num(problem.value(x, means), nan=np.inf))
 
-    points = np.clip(_evenly(earlier.decisions(problem.start), MOST_SCREENED), problem.lower, problem.upper)
+    screened = earlier[_evenly(np.arange(len(earlier)), MOST_SCREENED)]
+    points = np.clip(screened.decisions(problem.start), problem.lower, problem.upper)
     chosen = np.array(sorted(points, key=standing)[:MOST_JUDGED])
     if problem.algebraic.size:  # at its best, the algebra may rank them otherwise
         chosen = np.vstack([chosen[: MOST_JUDGED // 2], _evenly(points, MOST_JUDGED // 2)])

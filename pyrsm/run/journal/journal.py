@@ -34,7 +34,8 @@ class Plan(NamedTuple):
     staged: tuple[int, ...] = ()  # those of the budgets that the method gets in stages
 
     def is_like(self, other: "Plan") -> bool:
-        return len({(own.method, own.budgets[-1], bool(own.staged)) for own in (self, other)}) == 1
+        has_same_budget = self.budgets[-1] == other.budgets[-1]
+        return self.method == other.method and has_same_budget and bool(self.staged) == bool(other.staged)
 
 
 class StoredCheckpoint(NamedTuple):
