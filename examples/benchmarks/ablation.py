@@ -37,6 +37,8 @@ OPTIMA = {"rosenbrock2": [1, 1], "powell4": [0] * 4, "parabolic5": [0] * 5}
 PARTS = {
     "global-search": Tuning(most_global_inputs=0),
     "global-finish": Tuning(few_per_input=0),
+    "many-inputs": Tuning(most_global_inputs=10),
+    "window": Tuning(rough_from=math.inf),
     "knowledge-gradient": Tuning(final_share=0),
     "high-terms": Tuning(highest_degree=2),
     "region-size": Tuning(fastest_shrink=1, fastest_growth=1),

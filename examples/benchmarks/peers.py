@@ -171,7 +171,8 @@ PEERS = {
     "pybads": (pybads, ["pybads"]),
 }
 # Bayesian optimization needs a box and few runs.
-ONLY_ON = {"optuna-gp": ("small", "hills"), "botorch": ("small", "hills"), "pybads": ("small", "hills", "coco")}
+ONLY_ON = {"optuna-gp": ("small", "hills"), "botorch": ("small", "hills", "wide")}
+ONLY_ON["pybads"] = "small", "hills", "coco", "ridges"
 
 
 def feasible(suite):

@@ -1,4 +1,4 @@
-"""Seven suites of noisy minimizations, and the measure: the share of the start's gap that is left."""
+"""Nine suites of noisy minimizations, and the measure: the share of the start's gap that is left."""
 
 import functools
 import os
@@ -98,9 +98,9 @@ def simopt(name, best):
     return Problem(simulate, mean, start, budget, best, source.lower_bounds, source.upper_bounds, resolution=1e-3)
 
 
-def small(name, lower, upper):
-    """120 runs in a box, where users would otherwise reach for Bayesian optimization."""
-    return replace(load(name), budget=120, lower=lower, upper=upper)
+def small(name, lower, upper, budget=120):
+    """Few runs in a box, where users would otherwise reach for Bayesian optimization."""
+    return replace(load(name), budget=budget, lower=lower, upper=upper)
 
 
 def hills(name, start, deviation, budget):
@@ -110,14 +110,54 @@ def hills(name, start, deviation, budget):
     return replace(problem, lower=lower, upper=upper, resolution=1e-4)
 
 
-def coco(number):
-    """The first instance of a bbob function in five variables, less its optimum. The noise is ours."""
+def growing_noise(value, rng):
+    return (0.1 + value / 20) * rng.normal()
+
+
+def coco(number, size=5, budget=400):
+    """The first instance of a bbob function, less its optimum. The noise is ours."""
     import cocoex
 
-    function = cocoex.BareProblem("bbob", number, 5, 1)
+    function = cocoex.BareProblem("bbob", number, size, 1)
     best = function.best_value()
-    problem = noisy(lambda x: function(x) - best, lambda value, rng: (0.1 + value / 20) * rng.normal(), [0] * 5, 400)
+    problem = noisy(lambda x: function(x) - best, growing_noise, [0] * size, budget)
     return replace(problem, lower=-5, upper=5)
+
+
+def embedded(name, places, size, start, deviation, budget):
+    """A function of a few inputs, among many idle ones. Each input is a share of its range."""
+    function, lower, upper, best = BOX["FUNCTIONS"][name]
+
+    def mean(x):
+        return function(lower + x[places] * np.subtract(upper, lower))
+
+    problem = noisy(mean, lambda _, rng: deviation * rng.normal(), [start] * size, budget, best)
+    return replace(problem, lower=0, upper=1, resolution=1e-4)
+
+
+def sparse_bowl():
+    """Eight inputs of a hundred matter, with curvatures from 1 to 10."""
+    rng = np.random.default_rng(3)
+    places, best, bends = rng.permutation(100)[:8], rng.uniform(0.15, 0.85, 8), np.geomspace(1, 10, 8)
+    problem = noisy(lambda x: bends @ (x[places] - best) ** 2, lambda _, rng: 0.03 * rng.normal(), [0.5] * 100, 150)
+    return replace(problem, lower=0, upper=1, resolution=1e-4)
+
+
+def long_levy():
+    problem = noisy(BOX["levy"], lambda _, rng: rng.normal(), [-4, 6, 4] * 5, 200)
+    return replace(problem, lower=-5, upper=10, resolution=1e-4)
+
+
+def shortage():
+    """Four balances of very unequal weight. Missing one on one side costs nine times what it does on the other."""
+    rng = np.random.default_rng(8)
+    balances, best = np.diag([8, 3, 1, 1]) @ rng.normal(size=(4, 4)), rng.uniform(-2, 2, 4)
+
+    def mean(x):
+        misses = balances @ (x - best)
+        return np.where(misses > 0, 9, -1) @ misses
+
+    return replace(noisy(mean, growing_noise, [3] * 4, 300), lower=-5, upper=5)
 
 
 # The start, the noise's standard deviation, and the budget.
@@ -140,6 +180,15 @@ SUITES = {
     "small": {f"{name}-small": (small, name, *box) for name, box in BOXES.items()},
     "hills": {name: (hills, name, *setting) for name, setting in HILLS.items()},
     "coco": {f"bbob-f{number}": (coco, number) for number in (9, 11, 12, 15, 18, 22)},
+    "wide": {
+        "hartmann6-in-30": (embedded, "hartmann6", list(range(2, 30, 5)), 30, 0.5, 0.05, 150),
+        "branin2-in-20": (embedded, "branin2", [4, 13], 20, 0.7, 1, 120),
+        "bowl8-in-100": (sparse_bowl,),
+        "levy15": (long_levy,),
+        "bbob-f8": (coco, 8, 20, 200),
+        "SAN-1-few": (small, "SAN-1", 0.1, 10, 150),
+    },
+    "ridges": {"bbob-f6": (coco, 6), "bbob-f13": (coco, 13), "shortage4": (shortage,)},
     "strong-x": {
         f"{function.__name__}{start.size}-{'prop' if share else 'flat'}": (strong_x, function, start, constant, share)
         for function, start, constant, share in STRONG_X["SCENARIOS"]

@@ -6,6 +6,7 @@ from pyrsm.arrays import Floats, Indices
 from pyrsm.run.protocol import Asking, Session, replicate
 from pyrsm.subproblems.region import Region
 from pyrsm.surfaces.inference import Anova, anova
+from pyrsm.surfaces.missing import MOST_DOUBLINGS, column_means, is_scarce
 from pyrsm.surfaces.regression import ROUNDING, Surface, fit, point_means
 
 
@@ -20,9 +21,17 @@ class Experiment:
         self.replications = 0  # over all the designs
 
     def add(self, design: Floats, radius: float, replications: int) -> Asking[None]:
-        """Run a coded design within this radius, on fresh streams."""
+        """Run a coded design within this radius, on fresh streams; and again on more, while an output is too scarce."""
         streams = self._fresh_streams(len(design), replications)
         offsets, outputs = yield from self._run(design, radius, streams)
+        for _ in range(MOST_DOUBLINGS):
+            if (
+                not is_scarce(column_means(outputs.swapaxes(0, 1)))
+                or 4 * outputs[..., 0].size > self._session.remaining
+            ):
+                break
+            streams = self._fresh_streams(len(design), replications := 2 * replications)
+            offsets, outputs = yield from self._run(design, radius, streams)
         self.replications += replications
         if len(offsets) > 1:
             self._offsets.append(offsets)
@@ -56,23 +65,28 @@ class Experiment:
         if not self._outputs:
             return None
         offsets = np.vstack(self._offsets)
-        weights = np.concatenate([np.isfinite(outputs[..., 0]).sum(axis=1) for outputs in self._outputs])
         # Shared streams shift a whole design up or down, so each design gets its own intercept.
         blocks = np.repeat(np.arange(len(self._offsets)) * self._shared, [len(o) for o in self._offsets])
         surfaces = []
         for column, output in enumerate(self._region.problem.modelled_outputs):
-            means = np.concatenate([point_means(o[..., column], self._shared) for o in self._outputs])
+            tables = [outputs[..., column] for outputs in self._outputs]
+            counts = np.concatenate([np.isfinite(own).sum(axis=1) for own in tables])
+            if (has := counts > 0).sum() < 2:
+                return None
+            means = np.concatenate([point_means(own[np.isfinite(own).any(axis=1)], self._shared) for own in tables])
             coordinates = self._region.coordinates_of(output)
-            surface = fit(offsets @ coordinates.T, means, weights.astype(float), blocks, order)
+            surface = fit(offsets[has] @ coordinates.T, means, counts[has].astype(float), blocks[has], order)
             surfaces.append(surface.composed(coordinates))
         return surfaces
 
     def anovas(self, order: int) -> list[Anova]:
         """One analysis per modelled output, of the last design that gave data. Shared streams are its blocks."""
         offsets, outputs = self._offsets[-1], self._outputs[-1]
-        points, streams = np.nonzero(np.isfinite(outputs[..., 0]))
         analyses = []
         for column, output in enumerate(self._region.problem.modelled_outputs):
+            points, streams = np.nonzero(np.isfinite(outputs[..., column]))
+            if points.size < 2:
+                continue
             own = offsets @ self._region.coordinates_of(output).T
             responses = outputs[points, streams, column]
             analyses.append(anova(own[points], responses, order, streams * self._shared, crossed=self._shared))
@@ -80,7 +94,7 @@ class Experiment:
 
     def shows_slope(self) -> bool:
         """Whether any two points differ on average."""
-        return any(_varies(np.nanmean(outputs, axis=1), outputs) for outputs in self._outputs)
+        return any(_varies(column_means(outputs.swapaxes(0, 1)), outputs) for outputs in self._outputs)
 
     def shows_noise(self) -> bool:
         """Whether the differences between points vary from stream to stream, or there is no telling."""
@@ -93,4 +107,4 @@ class Experiment:
 def _varies(table: Floats, outputs: Floats) -> bool:
     """Whether a table changes along its first axis, by more than the outputs' rounding."""
     spread = np.fmax.reduce(table, axis=0) - np.fmin.reduce(table, axis=0)
-    return bool(np.any(spread > ROUNDING * np.nanmax(np.abs(outputs), axis=(0, 1))))
+    return bool(np.any(spread > ROUNDING * np.fmax.reduce(np.abs(outputs), axis=(0, 1))))

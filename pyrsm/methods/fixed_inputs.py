@@ -18,7 +18,7 @@ def search_algebra_only(problem: Problem, session: Session) -> Search:
         return True
     yield from replicate(problem.start[None], session.fresh_streams(session.remaining))
     outputs, x, penalty = session.history().finished.outputs, problem.start, Penalty(problem)
-    if not len(outputs):
+    if not len(outputs) or np.isnan(problem.scores(outputs)).any():
         return False
     jumps = unseen_jumps(outputs, outputs, is_noisy=False)
     evidence = Evidence(problem, penalty, x, outputs, jumps)

@@ -18,7 +18,8 @@ class Tuning:
 
     # The global search
     telling_box: float = 100  # bounds that are further apart, in an input's sizes, say nothing of its scale
-    most_global_inputs: int = 10  # no budget could cover a box with more
+    most_global_inputs: int = 120  # with more, the runs that a Gaussian process can fit could not show which matter
+    most_covered_inputs: int = 10  # no design could cover a box with more
     least_global_per_input: float = 8  # runs that make it worth beginning; Loeppky and others (2009) advise 10
     global_per_input: float = 20  # runs that it may take before a descent
     exploring_share: float = 0.11  # of the runs: its share of a large budget, and that of any other look far off
@@ -26,6 +27,8 @@ class Tuning:
     initial_share: float = 0.4  # of its runs, for the Latin hypercube
     few_per_input: float = 30  # with no more runs than this, it also does the descent's work
     final_share: float = 0.4  # of those, the last, which go by the knowledge gradient
+    best_share: float = 0.4  # of a window's runs, which give the next one its shape; CMA-ES takes half
+    rough_from: float = 1.3  # a quadratic's squared errors, in the Gaussian process's, that keep the search going
     violation_weight: float = 3  # a constraint's typical change, in typical changes of the objective
     contender_per_input: int = 15  # runs, without which a combination of options gets no descent
 

@@ -32,7 +32,7 @@ def promising_start(problem: Problem, earlier: Runs) -> Incumbent | None:
     def standing(x: Floats) -> tuple[float, float]:
         means, limits = means_near(x), problem.stochastic
         violation = 0.0 if limits is None else float(np.maximum(limits.excess(x, means).full(), 0).sum())
-        return violation, float(np.nan_to_num(problem.value(x, means), nan=np.inf))
+        return float(np.nan_to_num(violation, nan=np.inf)), float(np.nan_to_num(problem.value(x, means), nan=np.inf))
 
     screened = earlier[_evenly(np.arange(len(earlier)), MOST_SCREENED)]
     points = np.clip(screened.decisions(problem.start), problem.lower, problem.upper)

@@ -16,6 +16,7 @@ from pyrsm.problem.risk import Tail
 from pyrsm.problem.sizes import typical_sizes
 from pyrsm.problem.symbolic import Evaluator, column, depends_on_each, each_depends_on, pick
 from pyrsm.solvers.choice import Solvers
+from pyrsm.surfaces.missing import with_stand_ins
 
 ENDLESS = 1e150  # the square of a larger number is close to overflow
 Bounded = TypeVar("Bounded", bound="Problem | Constraints | StochasticConstraints")
@@ -58,6 +59,17 @@ class Problem:
         """The outputs that the objective or a limit uses, and that therefore need a surface."""
         x, means = self.symbols()
         return np.flatnonzero(depends_on_each(self._quantities(x, means), means))
+
+    @cached_property
+    def uses(self) -> Mask:
+        """Quantities by outputs: which of them the objective reads, and then each simulated constraint."""
+        x, means = self.symbols()
+        return ca.DM(ca.jacobian_sparsity(self._quantities(x, means), means), 1).full() > 0
+
+    def has_failed(self, outputs: Floats) -> Mask:
+        """For each run, whether it lacks all that the objective reads; or if that is nothing, all that is of use."""
+        read = next((own for own in (self.uses[0], self.uses.any(axis=0)) if own.any()), slice(None))
+        return np.isfinite(outputs[:, read]).sum(axis=1) < min(outputs.shape[1], 1)
 
     @cached_property
     def is_constrained(self) -> Mask:
@@ -108,6 +120,11 @@ class Problem:
         return self.integer & (self.lower < self.upper) & ~(self.is_input & is_shown)
 
     @cached_property
+    def has_log_steps(self) -> Mask:
+        """The integers on a log scale. They stay whole numbers for the method, which spaces its runs by their size."""
+        return self.integer & np.array([self.log.get(at, False) for at in range(self.start.size)], bool)
+
+    @cached_property
     def is_linear_beside_inputs(self) -> bool:
         """Whether all is linear but for functions of the inputs and the means alone, which surfaces can stand for."""
         x, means = self.symbols()
@@ -136,9 +153,9 @@ class Problem:
 
     def completed(self, x: Floats, means: Floats | None) -> Floats:
         """With each variable that an equality defines by a mean, if the means are known."""
-        if self.definitions is None or means is None or not np.isfinite(means).all():
+        if self.definitions is None or means is None:
             return x
-        return self.definitions(x, means).full().ravel()
+        return np.where(np.isfinite(defined := self.definitions(x, means).full().ravel()), defined, x)
 
     def value(self, x: Floats, means: Floats) -> float:
         return float(self._evaluator(x, means)[0])
@@ -149,11 +166,21 @@ class Problem:
         return Evaluator(ca.Function("value", [x, means], [ca.densify(self.objective(x, means))]))
 
     def scores(self, outputs: Floats) -> Floats:
-        """The runs at one decision, restated so that each output's mean is what the model asks for."""
-        scores, finished = outputs.copy(), np.isfinite(outputs).all(axis=1)
-        for output, tail in self.tails.items() if finished.any() else ():
-            scores[:, output] = tail.scores(outputs[:, output], tail.threshold(outputs[finished, output]))
+        """The runs at one decision, restated so that each output's mean is what the model asks for.
+
+        Only a run that failed keeps a NaN, and an output that the model uses and too few runs have.
+        """
+        scores, finished = outputs.copy(), np.isfinite(outputs).any(axis=1)
+        for output, tail in self.tails.items():
+            if (is_there := np.isfinite(own := outputs[:, output])).any():
+                scores[:, output] = tail.scores(own, tail.threshold(own[is_there]))
+        filled = with_stand_ins(scores[finished])
+        scores[finished] = np.where(np.isnan(filled) & ~self.uses.any(axis=0), 0, filled)
         return scores
+
+    def objective_slopes(self, means: Floats) -> Floats:
+        """In each mean, at the start."""
+        return self._linearized(self.start, means)[1].full()[0]
 
     def per_run(self, x: Floats, outputs: Floats) -> Floats:
         """One objective value for each run at x, NaN where the run failed."""
@@ -165,16 +192,16 @@ class Problem:
         Each is linearized in the outputs around their mean (the delta method). So the values average to the quantity
         at that mean, and their spread gives its standard error.
         """
-        scores, finished = self.scores(outputs), np.isfinite(outputs).all(axis=1)
+        scores, finished = self.scores(outputs), np.isfinite(outputs).any(axis=1)
         if not finished.any():
             return np.full((len(outputs), self._quantities.numel_out(0)), np.nan)
         means = scores[finished].mean(axis=0)
         levels, slopes = (part.full() for part in self._linearized(x, means))
         with np.errstate(all="ignore"):
             # sqrt(mean) has an infinite slope at zero, which must not spoil runs that all returned zero.
-            changes = np.where((scores == means)[:, None], 0, (scores - means)[:, None] * slopes)
+            changes = np.where((scores == means)[:, None] | ~self.uses, 0, (scores - means)[:, None] * slopes)
             values = levels.ravel() + changes.sum(axis=2)
-        return np.where(np.isfinite(values), values, np.nan)
+        return np.where(np.isfinite(values) & np.c_[finished], values, np.nan)
 
     @cached_property
     def _quantities(self) -> ca.Function:

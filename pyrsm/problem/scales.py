@@ -29,16 +29,18 @@ class Scales:
     lower: Floats
     upper: Floats
     ranked: Mapping[int, Steps]
+    log_integers: tuple[int, ...] = ()  # these are not converted, since every whole number must stay within reach
 
     @classmethod
     def of(cls, problem: Problem, at: Indices) -> Self:
         """`at` lists the variables that get a log scale."""
         ranked = {variable: steps for variable, steps in problem.steps.items() if not steps.is_tied}
-        return cls(at, problem.start[at], problem.lower[at], problem.upper[at], ranked)
+        whole, at = tuple(at[problem.integer[at]].tolist()), at[~problem.integer[at]]
+        return cls(at, problem.start[at], problem.lower[at], problem.upper[at], ranked, whole)
 
     @property
     def converts(self) -> bool:
-        return bool(self.logged.size or self.ranked)
+        return bool(self.logged.size or self.ranked or self.log_integers)
 
     def among(self, variables: Indices) -> Self:
         """For points that have a column for only these variables, in rising order."""
@@ -104,6 +106,7 @@ class Scales:
             goals=None if problem.goals is None else ca.Function("goals", [z, means], [problem.goals(x, means)]),
             stochastic=stochastic,
             known_magnitude=sizes,
+            log=dict.fromkeys(self.log_integers, True),
             is_guessed=None,
             definitions=None,  # only the loop completes a decision, and it has the user's values
         )
@@ -117,15 +120,13 @@ def asked_for_log(problem: Problem) -> Indices:
     is_asked = np.zeros(problem.start.size, bool)
     is_asked[[at for at, is_log in problem.log.items() if is_log]] = True
     for at in np.flatnonzero(is_asked & (problem.lower < problem.upper)).tolist():
-        if problem.integer[at]:
-            cause, remedy = "it is integer", "Make it continuous"
-        elif at in problem.steps:
+        if at in problem.steps:
             cause, remedy = "its domain has steps, which are searched by their rank", "Make it continuous"
-        elif problem.lower[at] <= 0:
+        elif problem.lower[at] < 0 or (problem.lower[at] == 0 and not problem.integer[at]):
             cause, remedy = f"its lower bound is {problem.lower[at]:g}", "Give it a lower bound above zero"
         elif not problem.reads[:, at].any():
             cause, remedy = "it is part of an input that is searched as one number", "Pass it as an input of its own"
-        elif rows := _linear_rows_of(problem, at):
+        elif not problem.integer[at] and (rows := _linear_rows_of(problem, at)):
             cause = f"the linear constraint {listing(rows)} holds it, and could then not be kept at every run"
             remedy = "State that as a bound"
         else:
@@ -136,10 +137,16 @@ def asked_for_log(problem: Problem) -> Indices:
     return np.flatnonzero(is_asked & problem.is_input)
 
 
+def lowest_positive(problem: Problem) -> Floats:
+    """The lower bounds, with 1 for an integer's 0."""
+    return np.where(problem.integer & (problem.lower == 0), 1, problem.lower)
+
+
 def spanning_decades(problem: Problem) -> Indices:
     """The inputs that could have a log scale, have bounds that suggest one, and that no `log=` has settled."""
-    positive = np.flatnonzero((problem.lower > 0) & problem.is_input & ~problem.integer)
-    decades = np.round(np.log10(problem.upper[positive]) - np.log10(problem.lower[positive]), 9)
+    lower = lowest_positive(problem)
+    positive = np.flatnonzero((lower > 0) & problem.is_input & ~problem.switches)
+    decades = np.round(np.log10(problem.upper[positive]) - np.log10(lower[positive]), 9)
     wide = positive[(decades >= MANY_DECADES) & (decades <= TOO_MANY_DECADES)].tolist()
     settled = {*problem.log, *problem.steps}
     return np.array([at for at in wide if at not in settled and not _linear_rows_of(problem, at)], np.intp)

@@ -80,6 +80,15 @@ OUTLIERS = Remark(
     "Some runs were far beyond all others. While they came alike everywhere, they did not steer the search.",
     "Some runs were far beyond all others, and the estimate counts them. If they are faults, return NaN for them.",
 )
+PENALTY = Remark("The search took runs that returned {} for failures, and kept away from them.")
+PRIOR_LEVEL = (
+    "The prior runs disagree with this solve's: at the same inputs, they are {}. The interval leaves them out. "
+    "Check that they come from the same simulation, with the same settings and units."
+)
+DRIFT = (
+    "The level of {} drifts with time: the same inputs gave other values late than early. The estimate is of the "
+    "level at the end, and cannot be compared with the start's. Look for what carries over from run to run."
+)
 FEWER_REPEATS = Remark(
     "The budget allowed only {} of the {} repeats.",
     "The search was made {} of the {} times that were asked for. Give a larger budget, or ask for fewer repeats.",
@@ -141,6 +150,16 @@ def on_failures(failures: int, runs: int, at_answer: int) -> list[str]:
     return [
         f"{failures:,} of the {count(runs, 'run')} failed{where}. "
         "Mend the simulation, or bound the variables to where it works."
+    ]
+
+
+def on_missing_outputs(shares: Mapping[str, float]) -> list[str]:
+    """`shares` has, for each output, the share of the finished runs that lack it."""
+    if not (often := [f"'{name}' ({share:.0%})" for name, share in shares.items() if share >= MANY_FAILURES]):
+        return []
+    return [
+        f"Runs often lacked the output {listing(often)}. Its mean is over the runs that have it. "
+        "If a missing value stands for a number, such as a delay of zero, return that number."
     ]
 
 

@@ -157,8 +157,8 @@ class Slicer:
         return coded[:, reads] if (reads := self._land.reads[output]).any() else 0 * coded[:, :1]
 
     def _fit(self, output: int, values: Floats, sign: float = 1.0) -> Emulator:
-        sites = as_sites(self._coded(self._points, output), self._streams, values[:, None], MOST_SITES)
-        return Emulator(sites, np.array([sign]), evidence=WARP_EVIDENCE)
+        sites = as_sites(self._coded(self._points, output), self._streams, values, MOST_SITES)
+        return Emulator([sites], np.array([sign]), evidence=WARP_EVIDENCE)
 
     def _tail_scores(self, output: int, values: Floats, tail: Tail) -> Floats:
         """Numbers whose mean is the cvar, if only the noise's size varies and not its shape.

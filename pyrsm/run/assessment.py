@@ -14,6 +14,7 @@ from pyrsm.run.noise import Noise, Record
 from pyrsm.run.protocol import Incumbent, Linearization
 from pyrsm.surfaces.intervals import binomial_interval, jumps_in, score_interval
 from pyrsm.surfaces.means import Mean
+from pyrsm.surfaces.missing import column_means, with_stand_ins
 from pyrsm.surfaces.replicates import pure_errors
 
 PLAIN = 2  # half-widths of its interval between a mean and a limit, at which the fresh runs alone confirm it
@@ -55,18 +56,20 @@ class Assessor:
         return Assessment(objective, self._verdicts(decision, outputs, bodies), self._means(outputs))
 
     def _means(self, outputs: Floats) -> Floats:
-        finished = outputs[np.isfinite(outputs).all(axis=1)]
-        return self._problem.scores(finished).mean(axis=0) if len(finished) else np.full(outputs.shape[1], math.nan)
+        scores = self._problem.scores(outputs) if self._problem.tails else outputs
+        return np.where(np.isnan(outputs).all(axis=0), math.nan, column_means(scores))
 
     def estimates(self, x: Floats, outputs: Floats) -> list[Estimate]:
-        """The objective, and then each simulated constraint's body."""
-        problem, finished = self._problem, outputs[np.isfinite(outputs).all(axis=1)]
-        samples = problem.quantities_per_run(x, finished).T
-        intervals = self._intervals(x, finished, samples) if len(finished) > 1 else [(math.nan,) * 2] * len(samples)
-        return [
-            as_estimate(Mean.of(sample), ends, 1 if at else problem.sign, len(outputs), len(outputs) - len(finished))
-            for at, (sample, ends) in enumerate(zip(samples, intervals, strict=True))
-        ]
+        """The objective, and then each simulated constraint's body. Each is from the runs that have what it reads."""
+        problem, is_there, found = self._problem, np.isfinite(outputs), dict[int, Estimate]()
+        used = np.array([is_there[:, own if own.any() else slice(None)].any(axis=1) for own in problem.uses])
+        for rows in np.unique(used, axis=0) if len(outputs) else used[:1]:
+            samples = problem.quantities_per_run(x, finished := outputs[rows]).T
+            intervals = self._intervals(x, finished, samples) if len(finished) > 1 else [(math.nan,) * 2] * len(samples)
+            for at in np.flatnonzero(np.all(used == rows, axis=1)).tolist():
+                sign, failures = 1 if at else problem.sign, len(outputs) - len(finished)
+                found[at] = as_estimate(Mean.of(samples[at]), intervals[at], sign, len(outputs), failures)
+        return [found[at] for at in range(len(used))]
 
     def _verdicts(self, best: Incumbent, outputs: Floats, bodies: list[Estimate]) -> dict[str, ConstraintEstimate]:
         """One is met if the search has shown that and the fresh runs do not contradict it, or if they show it plainly.
@@ -81,7 +84,7 @@ class Assessor:
         samples = self._problem.quantities_per_run(best.x, outputs)[:, 1:].T
         for at, (name, own) in enumerate(zip(rows.names, bodies, strict=True)):
             limits = lower, upper = float(rows.lower[at]), float(rows.upper[at])
-            is_shown = best.has_verdict and name not in best.unmet
+            is_shown = best.has_verdict and name not in best.unmet and not 0 < own.nfev == own.failures
             low, high = (own.mean + PLAIN * (end - own.mean) for end in own.interval)
             # Where no run differed from the others, the size of a rare event is a guess.
             is_plain = Mean.of(samples[at]).stderr > 0 and lower < low and high < upper
@@ -92,7 +95,7 @@ class Assessor:
 
     def silent_streams(self, x: Floats, outputs: Floats) -> int:
         """The streams that a random simulation ran on, if they all agreed and are too few to show that it is exact."""
-        finished = outputs[np.isfinite(outputs).all(axis=1)]
+        finished = outputs[np.isfinite(outputs[:, self._modelled]).all(axis=1)]
         streams = self._few_streams(finished)
         return streams if streams and not self._record.noise(x, finished).jumps.any() else 0
 
@@ -105,10 +108,12 @@ class Assessor:
 
     def _intervals(self, x: Floats, finished: Floats, samples: Floats) -> list[Pair]:
         """Each quantity is linear in the outputs here, by the delta method, and so are the jumps that it can make."""
-        noise, scores = self._record.noise(x, finished), self._problem.scores(finished)[:, self._modelled]
+        means = self._means(finished)
+        scores = np.nan_to_num(self._problem.scores(finished)[:, self._modelled])  # no interval reads a NaN here
+        noise = self._record.noise(x, finished := np.nan_to_num(with_stand_ins(finished)))
         if not noise.jumps.any() and self._few_streams(finished):  # a rare event may hide in any single run
             noise = noise._replace(jumps=np.ptp(np.vstack([self._record.outputs, finished[:, self._modelled]]), axis=0))
-        slopes = self._slopes(x, self._means(finished)).full()[:, self._modelled]
+        slopes = self._slopes(x, means).full()[:, self._modelled]
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         usual = np.median(finished[:, self._modelled] @ slopes.T, axis=0)
         errors = pure_errors(self._record.outputs @ slopes.T, self._record.streams, noise.groups, usual)
@@ -149,7 +154,7 @@ def consistent_means(problem: Problem, x: Floats, fresh: Floats, local: Lineariz
     """For the variables that means define: the fresh ones, moved toward the search's as far as the constraints need."""
     if local is None or problem.definitions is None or problem.stochastic is None:
         return fresh
-    if not np.isfinite(fresh).all():
+    if not np.isfinite(fresh[problem.modelled_outputs]).all():
         return local.means
     here, there = (problem.stochastic.excess(x, means).full().ravel() for means in (fresh, local.means))
     mendable = (here > 0) & (there <= 0)

@@ -64,9 +64,9 @@ class Crashes:
 
     def among(self, outputs: Floats, points: Sequence[Floats] | Floats) -> Mask:
         """Learn from these runs, and tell which of them crashed."""
-        is_finished = np.all(np.isfinite(outputs), axis=1)
-        crashed, finished = np.zeros(len(outputs), bool), np.flatnonzero(is_finished)
+        crashed = np.zeros(len(outputs), bool)
         for output, known in self._sizes.items():
+            finished = np.flatnonzero(is_finished := np.isfinite(outputs[:, output]))
             sizes = np.abs(outputs[finished, output])
             if (found := known.crashed(sizes, compress(points, is_finished))).any():
                 crashed[finished[found]], self.smallest = True, min(self.smallest, sizes[found].min())

@@ -11,8 +11,11 @@ from pyrsm.problem.problem import Problem
 from pyrsm.report import advice
 from pyrsm.result import ConstraintEstimate, Estimate, Iteration, Status
 from pyrsm.run.assessment import Assessor
+from pyrsm.run.history import Runs
 from pyrsm.run.noise import Record
+from pyrsm.run.simulator import Simulator
 from pyrsm.subproblems.algebraic import RUNAWAY
+from pyrsm.surfaces.levels import offsets_of
 
 FAR = 5  # times a variable's typical size
 STILL_GOING = 0.1  # the share of the whole move that came in the last third of the iterations
@@ -43,6 +46,18 @@ def fault_of(
     if unsure := [name for name, own in constraints.items() if not (own.is_met or own.is_broken)]:
         remarks.append(f"The runs did not confirm {listing(unsure)} with {confidence:.4g} confidence.")
     return "infeasible" if broken else "error" if is_away else "unconfirmed" if unsure else None, remarks
+
+
+def on_prior_level(problem: Problem, simulator: Simulator, runs: Runs) -> list[str]:
+    """A warning if the prior runs among these lie at another level than the others."""
+    modelled = problem.modelled_outputs
+    offsets = offsets_of(runs.numbers < 0, runs.points, runs.streams, runs.outputs[:, modelled])
+    ways = [
+        f"{abs(offset):.3g} {'higher' if offset > 0 else 'lower'} in '{name}'"
+        for name, offset in zip(simulator.names_of(modelled.tolist()), offsets, strict=True)
+        if offset
+    ]
+    return [advice.PRIOR_LEVEL.format(", and ".join(ways))] * bool(ways)
 
 
 def has_run_away(problem: Problem, x: Floats) -> Mask:

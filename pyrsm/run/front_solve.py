@@ -116,8 +116,9 @@ class FrontSolve(SimulationSolve):
         if runaways := [own.x for own in members if diagnosis.has_run_away(self.problem, own.x).any()]:
             names = np.array(self.problem.names)[diagnosis.has_run_away(self.problem, runaways[0])]
             fault, warnings = "error", [*warnings, advice.on_runaway(names.tolist())]
-        lost = sum(point.estimates[0].failures for point in points)
+        lost = sum(self.problem.has_failed(own).sum() for own in fresh.values())
         warnings += advice.on_failures(self.history.failures, self.runner.nfev, 0)
+        warnings += advice.on_missing_outputs(self.history.missing_shares())
         if lost:
             warnings.append(f"{count(lost, 'final run')} failed. The estimates leave them out: check those points.")
         middle = found[len(points) // 2][0]

@@ -26,7 +26,7 @@ class Runs:
         variables: The variable behind each column of `points`. These are the simulated inputs.
         points: Where each run was made.
         streams: Runs with equal numbers here shared their random numbers.
-        outputs: One column for each of the problem's outputs. A run that failed is all NaN.
+        outputs: One column for each of the problem's outputs. A missing one is NaN, as are all of a failed run.
         gradients: Runs by outputs by inputs. The last axis is empty if no simulation returns them.
         numbers: These name the runs, and rise in the order in which they were asked for.
     """
@@ -47,7 +47,7 @@ class Runs:
 
     @property
     def has_finished(self) -> Mask:
-        return np.all(np.isfinite(self.outputs), axis=1)
+        return np.isfinite(self.outputs).sum(axis=1) >= min(self.outputs.shape[1], 1)
 
     @property
     def finished(self) -> Self:
@@ -148,6 +148,8 @@ class History:
         new["replies"] = [reply.outputs for reply in replies]
         if self._problem.has_gradients:
             new["gradients"] = [self._simulator.gradients(*run)[:, inputs] for run in zip(points, replies, strict=True)]
+        is_lost = self._problem.has_failed(new["outputs"])
+        new["outputs"][is_lost], new["gradients"][np.isnan(new["outputs"])] = np.nan, np.nan
         if (crashed := self.crashes.among(new["outputs"], new["inputs"])).any():
             # The same huge number may have passed for a response, before other runs showed it up.
             crashed = self.crashes.are_known(self._rows["outputs"]) | np.append(np.zeros(first, bool), crashed)
@@ -187,8 +189,16 @@ class History:
     @property
     def failures(self) -> int:
         """Among the runs that the budget paid for."""
-        rows = self._rows
-        return int(np.sum((rows["purpose"] != PRIOR) & (rows["stream"] >= 0) & np.isnan(rows["outputs"]).any(axis=1)))
+        rows = self._rows[(self._rows["purpose"] != PRIOR) & (self._rows["stream"] >= 0)]
+        return int(self._problem.has_failed(rows["outputs"]).sum())
+
+    def missing_shares(self) -> dict[str, float]:
+        """For each output by name, the share of this solve's finished runs that lack it."""
+        rows, columns = self._rows, self._simulator.columns
+        replies = rows["replies"][(rows["purpose"] != PRIOR) & ~self._problem.has_failed(rows["outputs"])]
+        if columns is None or not len(replies):
+            return {}
+        return dict(zip(columns.outputs, np.mean(~np.isfinite(replies), axis=0).tolist(), strict=True))
 
     def frame(self) -> pd.DataFrame | None:
         """All the runs under the user's names, in the order in which they were asked for."""

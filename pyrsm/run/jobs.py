@@ -30,10 +30,6 @@ class Reply(NamedTuple):
     gradients: list[Floats | None] | None = None  # each simulation's outputs by its inputs
     error: str = ""  # the exception that was skipped
 
-    @property
-    def has_failed(self) -> bool:
-        return not all(map(math.isfinite, self.outputs))
-
 
 @dataclass(eq=False)
 class Order:

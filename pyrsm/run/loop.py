@@ -48,6 +48,7 @@ class Loop:
             confidence=settings.confidence,
             has_budget=settings.budget is not None,
             has_time_limit=math.isfinite(settings.time_limit),
+            is_random=any(box.is_random for box in runner.simulator.boxes.all),
         )
         self.spare: SparePoints | None = None  # of the batch that is being run
         self._steps, self._runs_per_stream = problem.steps, problem.inputs.size + 2

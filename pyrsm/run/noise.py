@@ -7,10 +7,12 @@ import numpy as np
 from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.problem.problem import Problem
 from pyrsm.run.history import Runs
+from pyrsm.surfaces.levels import level_effect, trend_pvalue
 from pyrsm.surfaces.replicates import effect_pvalue, labels, replicate_groups, surprises
 
 MOST_RUNS = 20_000  # of a longer solve, only the first and the latest runs are searched for replicates
 SURPRISING = 8.0  # median deviations, which is over five standard deviations of normal noise
+SUSPICIOUS, CERTAIN = 0.02, 1e-6  # p-values of a trend among replicates
 RUNS_FOR_A_RANGE = 20  # so many runs of one sign are taken to show that the mean has it
 
 
@@ -25,12 +27,12 @@ class Noise(NamedTuple):
 
 
 class Record:
-    """The finished runs in the order in which they were asked for, with the outputs that the model uses."""
+    """The runs that have all the outputs which the model uses, in the order in which they were asked for."""
 
     def __init__(self, problem: Problem, runs: Runs) -> None:
         self._inputs, self._outputs = problem.inputs, problem.modelled_outputs
         self._unit = problem.magnitude[self._inputs] if self._inputs.size else np.ones(0)
-        runs = runs.finished.in_order()
+        runs = runs[np.isnan(runs.outputs[:, self._outputs]).sum(axis=1) == 0].finished.in_order()
         self._all_outputs = runs.outputs[:, self._outputs]
         if len(runs) > MOST_RUNS:
             runs = runs[np.r_[: MOST_RUNS // 2, -MOST_RUNS // 2 : 0]]
@@ -82,6 +84,18 @@ class Record:
     def effect_pvalue(self) -> float:
         """For the hypothesis that no output depends on the inputs; NaN if the runs cannot tell."""
         return effect_pvalue(self.points, self.streams, self.outputs) if self.outputs.size else np.nan
+
+    def drifting(self, is_likely: bool) -> Indices:
+        """The outputs whose level changes with time. Unless that `is_likely`, replicates must suggest it first."""
+        found, times = [], np.linspace(0, 1, len(self.points))
+        for output, values in zip(self._outputs, self.outputs.T, strict=True):
+            if not any(np.ptp(values[group]) for group in self._groups):
+                continue
+            pvalue = trend_pvalue(values, self.streams, self._groups)
+            is_worth_a_fit = is_likely or pvalue < SUSPICIOUS
+            if pvalue < CERTAIN or (is_worth_a_fit and level_effect(self.points, self.streams, values, times)):
+                found.append(output)
+        return np.array(found, np.intp)
 
     def share_moved(self, start: Floats, x: Floats) -> float:
         """The largest move of an input, as a share of the range over which it was tried."""

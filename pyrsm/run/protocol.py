@@ -47,6 +47,7 @@ class Incumbent:
     stderr: float = math.nan  # of the value
     bound: float = math.nan  # on the optimum over the scenarios in hand
     local: Linearization | None = None
+    is_exact: bool = False  # whether repeated runs have shown no noise, so that a few final ones will do
 
 
 class Save(NamedTuple):
@@ -76,7 +77,7 @@ class Request(ABC, Generic[T]):
 
 
 class Responses(NamedTuple):
-    """One row for each run. A failed run is all NaN, and so is a gradient that is not known."""
+    """One row for each run. A missing output is NaN, like all of a failed run and a gradient that is not known."""
 
     outputs: Floats
     gradients: Floats  # runs by outputs by variables; it has no variables unless gradients were asked for
@@ -129,6 +130,7 @@ class Session:
     confidence: float = 0.95
     has_budget: bool = True  # False if the user gave none
     has_time_limit: bool = False
+    is_random: bool = True  # False if no simulation is given random numbers, though one may have its own
     remarks: list[Remark] = field(default_factory=list)
     has_given_up: bool = False  # the method ended with runs to spare, but did not converge
     spread: float = 0.0  # two-stage only: the range of the costs in the latest scenarios that differed at one decision

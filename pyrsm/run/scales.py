@@ -7,9 +7,10 @@ import numpy as np
 
 from pyrsm.arrays import Floats, Indices
 from pyrsm.problem.problem import Problem
-from pyrsm.problem.scales import Scales
+from pyrsm.problem.scales import Scales, lowest_positive
 from pyrsm.run.history import Runs
 from pyrsm.run.protocol import Asking, Batch, Incumbent, Search, Session, SparePoints, relayed
+from pyrsm.subproblems.region import Region
 
 RUNGS = 5  # two more than a parabola needs
 SHARE_FOR_LADDERS = 0.2  # of the runs, at most
@@ -30,23 +31,24 @@ def in_need_of_logs(
         return None
     groups, points = np.array_split(inputs, ladders), np.tile(problem.start, (ladders, RUNGS, 1))
     for group, ladder in zip(groups, points, strict=True):
-        ladder[:, group] = np.geomspace(problem.lower[group], problem.upper[group], 2 * RUNGS + 1)[1::2]
+        ladder[:, group] = np.geomspace(lowest_positive(problem)[group], problem.upper[group], 2 * RUNGS + 1)[1::2]
+    allowed = Region(problem, problem.magnitude[problem.inputs]).allowed(problem.start, np.vstack(list(points)))
     streams = np.repeat(session.fresh_streams(ladders), RUNGS)
-    responses = yield from Batch(np.vstack(list(points)), streams, spare=spare).ask()
-    trials = zip(groups, points, np.split(responses.outputs, ladders), strict=True)
+    responses = yield from Batch(allowed, streams, spare=spare).ask()
+    trials = zip(groups, np.split(allowed, ladders), np.split(responses.outputs, ladders), strict=True)
     return np.array([at for trial in trials if _is_smoother_in_logs(problem, *trial) for at in trial[0]], np.intp)
 
 
 def _is_smoother_in_logs(problem: Problem, group: Indices, ladder: Floats, outputs: Floats) -> bool:
-    if (finished := np.isfinite(outputs).all(axis=1)).sum() < RUNGS - 1:
+    if (finished := np.isfinite(outputs).any(axis=1)).sum() < RUNGS - 1:
         return False
     modelled = problem.modelled_outputs
     outputs = outputs[finished][:, modelled[problem.reads[modelled][:, group].any(axis=1)]]
-    outputs = outputs[:, np.any(outputs != outputs[0], axis=0)]
+    outputs = outputs[:, np.ptp(outputs, axis=0) > 0]  # which one that is missing on a rung is not
     outputs = outputs / np.abs(outputs).max(axis=0)  # squares of a huge penalty would overflow
     outputs = (outputs - outputs.mean(axis=0)) / outputs.std(axis=0)
-    shares = (ladder[finished][:, group] / problem.upper[group]).mean(axis=1)
-    return _misfit(np.flatnonzero(finished) / RUNGS, outputs) < BETTER_FIT * _misfit(shares, outputs)
+    shares = np.maximum(ladder[finished], lowest_positive(problem))[:, group] / problem.upper[group]
+    return _misfit(np.log(shares).mean(axis=1), outputs) < BETTER_FIT * _misfit(shares.mean(axis=1), outputs)
 
 
 def _misfit(places: Floats, outputs: Floats) -> float:

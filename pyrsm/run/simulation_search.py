@@ -21,7 +21,7 @@ from pyrsm.problem.domains import on_steps
 from pyrsm.problem.problem import Problem
 from pyrsm.problem.scales import Scales, asked_for_log, spanning_decades
 from pyrsm.report import advice
-from pyrsm.run.budget import HUGE_BUDGET, Budget, final_runs_in_batches, next_stage
+from pyrsm.run.budget import HUGE_BUDGET, LEAST_FINAL, Budget, final_runs_in_batches, next_stage
 from pyrsm.run.checkpoint import Checkpoint, Progress
 from pyrsm.run.history import PRIOR
 from pyrsm.run.jobs import Job, Order
@@ -243,9 +243,11 @@ class SimulationSearch(Solve[Problem]):
         if progress.ending and has_more_to_do and room >= max(self._least_runs, 1):
             self._search_again()
             progress.first_final_stream = max(progress.first_final_stream, 1 + int(finals.max(initial=-1)))
-        elif progress.ending:
+        elif progress.ending and not self.best.is_exact:
             progress.final_runs = self.reserve
-        elif session.state is None:  # its last decision is of use if it knew of most of the runs
+        elif (
+            not progress.ending and session.state is None
+        ):  # its last decision is of use if it knew of most of the runs
             progress.origin = self.best.x if self.iterations and 2 * strays < session.budget.spent else None
         self._save(is_due=True)
 
@@ -274,7 +276,8 @@ class SimulationSearch(Solve[Problem]):
             is_settled = ending is Ending.CONVERGED and progress.has_converged
             progress.has_converged = ending is Ending.CONVERGED
             if is_settled or session.budget.spent == progress.stage[0] or progress.stage[1] >= end:
-                progress.ending, progress.final_runs = ending.name, self.final_runs_in_time(self.reserve)
+                runs = min(self.reserve, LEAST_FINAL) if self.best.is_exact else self.reserve
+                progress.ending, progress.final_runs = ending.name, self.final_runs_in_time(runs)
             else:
                 self._search_again()
             self.admit_all()
@@ -364,7 +367,10 @@ class SimulationSearch(Solve[Problem]):
         """Make sure that the simulator and the objective work at the start, and settle the algebra there."""
         problem, self.deadline = self.problem, math.inf
         try:
-            outputs = yield from first_finished_run(problem, self.session, self.runner, self._opening())
+            start, outputs = yield from first_finished_run(problem, self.session, self.runner, self._opening())
+            if start is not problem.start:
+                self.problem = problem = problem.started_at(start)
+                self.session.warn(advice.CRASHED_START.about(problem.describe(start)))
             if needs_means(problem):
                 with contextlib.suppress(UsageError):  # what is unbounded for one run may not be for the mean
                     self.problem = problem = problem.started_at(best_algebraic(problem, problem.start, outputs))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyrsm.arrays import Floats, Indices
+from pyrsm.errors import listing
 from pyrsm.report import advice, text
 from pyrsm.report.landscape import Landscape
 from pyrsm.run import diagnosis
@@ -125,9 +126,14 @@ class SimulationSolve(SimulationSearch):
         """The best decision, by the final runs there."""
         problem, history, best = self.problem, self.history, self.best
         finals, everything = history.of(Purpose.FINAL), history.of(PRIOR, Purpose.START, Purpose.SEARCH, Purpose.FINAL)
-        fresh = finals[finals.is_at(best.x)]
+        fresh, simulator = finals[finals.is_at(best.x)], self.runner.simulator
+        if disagreement := diagnosis.on_prior_level(problem, simulator, everything):
+            everything = everything[everything.numbers >= 0]
+        # A simulation that is given its random numbers seldom has a memory, but a laboratory has.
+        drifting = Record(problem, everything[everything.numbers >= 0]).drifting(not self.session.is_random)
+        disagreement += [advice.DRIFT.format(listing(simulator.names_of(drifting.tolist())))] * bool(drifting.size)
         record = Record(problem, everything[~(np.isin(everything.streams, fresh.streams) & everything.is_at(best.x))])
-        assessor = Assessor(problem, record, any(box.is_random for box in self.runner.simulator.boxes.all))
+        assessor = Assessor(problem, record, self.session.is_random)
         estimate, constraints, means = assessor.assess(best, fresh.outputs)
         own = history.of(Purpose.START, Purpose.SEARCH)
         own = own[own.is_at(problem.start)]
@@ -137,13 +143,14 @@ class SimulationSolve(SimulationSearch):
         fault, remarks = diagnosis.fault_of(problem, best.x, constraints, self.settings.confidence)
         if estimate.failures:
             remarks.insert(0, f"{estimate.failures} of the {len(fresh)} runs at this decision failed.")
-        warnings = advice.on_constraints(constraints, ending.is_stop)
+        warnings = advice.on_constraints(constraints, ending.is_stop) + disagreement
         warnings += diagnosis.runaway(problem, best.x, self.iterations)
-        is_comparable = not unmet_at_start and fault != "infeasible"
+        is_comparable = not unmet_at_start and fault != "infeasible" and not drifting.size
         warnings += diagnosis.progress(problem, best.x, record, estimate, start if is_comparable else None)
         if streams := assessor.silent_streams(best.x, fresh.outputs):
             warnings.append(advice.NO_NOISE.format(streams))
         warnings += advice.on_failures(history.failures, self.runner.nfev, estimate.failures)
+        warnings += advice.on_missing_outputs(history.missing_shares())
 
         x = problem.completed(best.x, consistent_means(problem, best.x, means, best.local))
         result = self.result(ending, x, estimate, remarks, fault, warnings)

@@ -28,18 +28,25 @@ class Simulator:
         """
         self.boxes, self._inputs, self.inputs_at = Boxes(boxes), inputs, Evaluator(inputs)
         self._columns = list(range(sum(box.output_count for box in self.boxes.all)) if columns is None else columns)
+        self._is_optional = np.array(
+            [own in self.boxes.simulations for own in boxes for _ in range(own.output_count)], bool
+        )
         self.as_released: Callable[[], tuple[Problem, Simulator]] | None = None  # for journals of release 0.1.0
         self.columns: Columns | None = None  # in a table of runs, which a model with a second stage has not
         self._last_chains: list[sparse.csr_array] | None = None
 
     def outputs(self, replies: Sequence[Reply]) -> Floats:
-        """Runs by outputs. A run is all NaN if any of its outputs was not finite."""
-        rows = [[math.nan if own.has_failed else own.outputs[at] for at in self._columns] for own in replies]
-        return np.reshape(rows, (len(replies), len(self._columns)))
+        """Runs by outputs, with NaN for any that is not finite. A second stage with no optimum spoils its whole run."""
+        table = np.reshape([own.outputs for own in replies], (len(replies), self._is_optional.size))
+        is_lost = ~np.isfinite(table)
+        return np.where(is_lost | is_lost[:, ~self._is_optional].any(axis=1)[:, None], np.nan, table)[:, self._columns]
+
+    def names_of(self, outputs: Sequence[int]) -> list[str]:
+        return [self.columns.outputs[self._columns[at]] if self.columns else f"output {at + 1}" for at in outputs]
 
     def gradients(self, x: Floats, reply: Reply) -> Floats:
         """Outputs by variables, with NaN rows for outputs that have none."""
-        if reply.has_failed or reply.gradients is None:
+        if reply.gradients is None:
             return np.full((len(self._columns), x.size), np.nan)
         rows = [
             np.full((box.output_count, x.size), np.nan) if slopes is None else slopes @ chain

@@ -1,11 +1,12 @@
 """The first runs of a solve, which make sure that it starts where the simulator works."""
 
 import contextlib
+from itertools import chain, zip_longest
 
 import numpy as np
 
 from pyrsm.arrays import Floats, Indices
-from pyrsm.errors import UsageError
+from pyrsm.errors import InfeasibleError, UsageError, listing
 from pyrsm.problem.problem import Problem
 from pyrsm.run.crashes import looks_like_a_marker
 from pyrsm.run.history import History
@@ -16,25 +17,54 @@ from pyrsm.subproblems.region import Region
 from pyrsm.subproblems.scatter import scattered
 from pyrsm.subproblems.start import with_feasible_start
 
-TRIES = 20
+TRIES, TRIES_ALONE = 20, 3  # at the start; after the second number, other options are tried too
 RUNS_AT_ONCE, FIRST_REACH, GROWTH, MOST_REACH = 4, 0.25, 1.5, 1e4
 
 
-def first_finished_run(problem: Problem, session: Session, runner: Runner, spare: SparePoints | None) -> Asking[Floats]:
-    """The outputs of a run at the start, if they and the objective are finite."""
-    tries = failures = 0
-    while tries < TRIES and session.remaining:
-        batch = Batch(problem.start[None], np.array([tries]), spare=None if tries else spare, purpose=Purpose.START)
+def first_finished_run(
+    problem: Problem, session: Session, runner: Runner, spare: SparePoints | None
+) -> Asking[tuple[Floats, Floats]]:
+    """A decision at which the objective is finite, and a value of each output there.
+
+    That is the start, unless its options keep failing. The other options then take turns with it.
+    """
+    starts, known = [problem.start], dict[int, Floats]()
+    tries = 0
+    while tries < TRIES * (1 + bool(problem.choices)) and session.remaining:
+        starts += _with_other_options(problem) if tries == TRIES_ALONE else []
+        x = starts[at := (tries - TRIES_ALONE + 1) % len(starts)]
+        batch = Batch(x[None], np.array([tries]), spare=None if tries else spare, purpose=Purpose.START)
         (outputs,) = (yield from batch.ask()).outputs
-        if np.isfinite(outputs).all() and np.isfinite(problem.value(problem.start, outputs)):
-            return outputs
+        outputs = known[at] = np.where(np.isnan(outputs), known.get(at, np.nan), outputs)
+        is_whole = np.isfinite(outputs[problem.modelled_outputs]).all() and not problem.has_failed(outputs[None])[0]
+        if is_whole and np.isfinite(problem.value(x, outputs)):
+            return x, np.nan_to_num(outputs)
         tries += 1
-        failures += not np.isfinite(outputs).all()
-    what = f"{'The simulation returned' if failures == tries else 'The objective was'} NaN or infinity"
+    seen = known.get(0, np.full(len(problem.reads), np.nan))
+    what = "The simulation returned NaN or infinity"
+    if runner.skipped:
+        what = f"The simulation failed ({runner.skipped[-1]})"
+    elif lacking := [at for at in problem.modelled_outputs.tolist() if np.isnan(seen[at])]:
+        what += f" for {listing(runner.simulator.names_of(lacking))}" * (not np.isnan(seen).all())
+    elif not np.isnan(seen).all():
+        what = "The objective was NaN or infinity"
     raise UsageError(
-        f"{f'The simulation failed ({runner.skipped[-1]})' if runner.skipped else what} in all {tries} runs at the "
-        f"start {problem.describe(problem.start)}. Give the variables initial values at which it is finite."
+        f"{what} in all {tries} runs at the start {problem.describe(problem.start)}"
+        f"{', and with other options' * (len(starts) > 1)}. Give the variables initial values at which it is finite."
     )
+
+
+def _with_other_options(problem: Problem) -> list[Floats]:
+    """The start with one Choice changed, in each way that the constraints allow."""
+    free = [own for choice in problem.choices if (own := choice.binaries[problem.is_input[choice.binaries]]).size]
+    changes = [[(own, at) for at in own if not problem.start[at]] for own in free]
+    found = []
+    for binaries, chosen in list(filter(None, chain(*zip_longest(*changes))))[:TRIES]:
+        x, held = problem.start.copy(), np.isin(np.arange(problem.start.size), binaries)
+        x[binaries] = binaries == chosen
+        with contextlib.suppress(InfeasibleError):
+            found.append(with_feasible_start(problem.holding(held, x)).start)
+    return found
 
 
 def working_start(
@@ -52,7 +82,7 @@ def working_start(
     if not is_marked.any() or not problem.inputs.size:
         return None, modelled[:0]
     region, points, reach = Region(problem, problem.magnitude[problem.inputs]), problem.start[None], FIRST_REACH
-    stream = TRIES
+    stream = 2 * TRIES if problem.choices else TRIES
     while (runs := runs - len(points)) >= 0:
         streams = np.arange(stream, stream := stream + len(points))
         outputs = (yield from Batch(points, streams, purpose=Purpose.START).ask()).outputs[:, modelled]

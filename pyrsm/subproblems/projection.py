@@ -12,12 +12,16 @@ from pyrsm.subproblems.linear import LinearRows
 
 QUICK = Effort(gap=0.02, relative_gap=0.2, most_nodes=20)
 MOST_TRIED = 3  # known settings of the integers, for one run
+NEAR_ENOUGH = 0.4  # of a move: a design needs no exact points, and exact sums are hard to find
+MOST_ROUNDED = 20  # integers, one at a time
+MOST_WIDENINGS = 4  # of a move that is too short to change any sum
 
 
 class Projection:
     """An LP for each run, with the algebra's integers at a setting that is known to work. New settings take a MILP.
 
-    Integers that an input is a sum of are relaxed, since that input is searched as one number.
+    Integers that an input is a sum of are relaxed at first, since that input is searched as one number. The run
+    then goes to a nearby sum that they can give.
     """
 
     def __init__(self, problem: Problem, scale: Floats) -> None:
@@ -43,8 +47,49 @@ class Projection:
         for at in np.argsort(distances < distances.max(), kind="stable"):
             point = distinct[at]
             if np.any(point[inputs] != centre[inputs]):
-                point[inputs] = self._allowed(centre, point)[inputs]
+                point[inputs] = self._attainable(centre, self._allowed(centre, point))[inputs]
         return distinct[owner.ravel()]
+
+    def _attainable(self, centre: Floats, target: Floats) -> Floats:
+        """The nearest sums, or if those are the centre's, the next ones in the target's direction."""
+        problem, inputs = self._problem, self._problem.inputs
+        if np.array_equal(self._integer, problem.integer):
+            return target
+        variant = self._rows.variant(0 * target, centre, problem.lower == problem.upper)
+        for _ in range(MOST_WIDENINGS):
+            if (found := self._rounded(target)) is None or self._distance(found, centre) < 1e-7:
+                effort = replace(QUICK, gap=NEAR_ENOUGH * self._distance(target, centre))
+                found = self._rows.nearest(target, self._weights, variant, effort)
+            if found is None or self._distance(found, centre) > 1e-7:
+                break
+            further = np.clip(centre + 3 * (target - centre), problem.lower, problem.upper)
+            if np.array_equal(further[inputs], target[inputs]):
+                break
+            target = further
+        return centre if found is None else np.where(problem.integer, np.round(found), found)
+
+    def _rounded(self, target: Floats) -> Floats | None:
+        """The relaxation leaves few integers fractional. Rounding those in turn takes LPs, which spare most MILPs."""
+        problem = self._problem
+        held, is_whole = np.zeros(target.size, bool), problem.integer & ~problem.is_input
+
+        def relaxed(x: Floats) -> Floats | None:
+            variant = replace(self._rows.variant(0 * x, x, held), integer=np.zeros(x.size, bool))
+            return self._rows.nearest(target, self._weights, variant, QUICK)
+
+        found = relaxed(target)
+        for _ in range(MOST_ROUNDED):
+            if found is None:
+                return None
+            misses = (found - (x := np.round(found))) * is_whole
+            if np.abs(misses).max() < 1e-7:
+                return found if np.abs(found - x)[problem.integer].max() < 1e-6 else None
+            held |= is_whole & (np.abs(misses) < 1e-7)
+            held[at := np.argmax(np.abs(misses) * ~held)] = True
+            if (found := relaxed(x)) is None:
+                x[at] += np.sign(misses[at])
+                found = relaxed(x)
+        return None
 
     def _allowed(self, centre: Floats, target: Floats) -> Floats:
         """The target if it is allowed; or else the nearest point, or its mirror image if that has more room."""

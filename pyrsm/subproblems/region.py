@@ -1,4 +1,4 @@
-"""Where the simulator may be run: inside the bounds, and the linear constraints among its inputs."""
+"""Where the simulator may be run: at the inputs that some decision within the bounds and the algebra would give."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -10,11 +10,13 @@ from scipy import linalg, sparse
 from pyrsm.arrays import Floats, Mask
 from pyrsm.problem.problem import Problem
 from pyrsm.solvers.highs import solve_small
+from pyrsm.subproblems.curved import CurvedRows
 from pyrsm.subproblems.linear import linked_inputs
 from pyrsm.subproblems.projection import Projection
 from pyrsm.surfaces.placement import inscribe_cube, place
 
 TIGHT = 1e-7
+SHIFTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ class Region:
         length = np.min(self._room[approach > 0] / approach[approach > 0], initial=1.0)
         self._interior = direction * length / 2
         self._projections: list[Projection] = []  # made at the first use, and shared with copies
+        self._curves: list[CurvedRows] = []
 
     @property
     def dimension(self) -> int:
@@ -71,10 +74,27 @@ class Region:
         position, room = self.offsets(self.problem.start, centre), self._room_at(centre) / radius
         inward = (self._interior - position) @ self.basis / radius
         offsets = radius * place(design, self._reduced_rows, room, inward) @ self.basis.T
-        return self.allowed(centre, np.clip(self.points(centre, offsets), self.problem.lower, self.problem.upper))
+        points = np.clip(self.points(centre, offsets), self.problem.lower, self.problem.upper)
+        for _ in range(
+            0 if self.problem.constraints.linear.all() or self._curved_rows.normals(centre).size else SHIFTS
+        ):
+            # The whole design moves off a curved wall. Moved one by one, its points would lose their balance.
+            moves = self._curved_rows.project(centre, points) - points
+            move = moves[np.argmax(np.linalg.norm(self.offsets(0 * centre, moves), axis=1))]
+            if not (move.any() and self.holds(centre, points + move).all()):
+                break
+            points = np.clip(points + move, self.problem.lower, self.problem.upper)
+        return self.allowed(centre, points)
+
+    def along_equalities(self, centre: Floats) -> Floats:
+        """Projects a slope along the basis onto any nonlinear equalities. No run shows the slope across them."""
+        if self.problem.constraints.linear.all():
+            return np.eye(self.dimension)
+        normals = self._curved_rows.normals(centre) * self.scale @ self.basis
+        return np.eye(self.dimension) - np.linalg.pinv(normals) @ normals
 
     def allowed(self, centre: Floats, points: Floats, searches: int = 0) -> Floats:
-        """Points of this polytope, moved to where the rows that hold other variables allow them too, and rounded."""
+        """Points of this polytope, rounded, and moved to where nonlinear rows and those with other variables allow."""
         problem, inputs = self.problem, self.problem.inputs
         targets, points = points, np.where(problem.integer, np.round(points) + 0.0, points)
         doubtful = np.full(len(points), self._is_linked)
@@ -86,7 +106,18 @@ class Region:
             if not self._projections:
                 self._projections.append(Projection(problem, self.scale))
             points[doubtful] = self._projections[0].project(centre, points[doubtful], searches)
-        return points
+        return points if problem.constraints.linear.all() else self._curved_rows.project(centre, points)
+
+    def roughly_allowed(self, centre: Floats, points: Floats) -> Floats:
+        """For candidates that may never be run. It takes no solves, and so ignores the rows with other variables."""
+        points = points if self.problem.constraints.linear.all() else self._curved_rows.roughly(centre, points)
+        return np.where(self.problem.integer, np.round(points), points)
+
+    @property
+    def _curved_rows(self) -> CurvedRows:
+        if not self._curves:
+            self._curves.append(CurvedRows(self.problem))
+        return self._curves[0]
 
     def _rerounded(self, centre: Floats, point: Floats, target: Floats) -> Floats:
         """Round the other way, one input at a time, while that brings the rows nearer. It spares most MILPs."""
@@ -110,7 +141,7 @@ class Region:
     def of(self, problem: Problem) -> "Region":
         """The same region, for a relaxation of its problem."""
         twin = copy.copy(self)
-        twin.problem = problem
+        twin.problem, twin._curves = problem, []
         return twin
 
     def rescaled(self, scale: Floats) -> "Region":

@@ -24,4 +24,4 @@ def fit_with_gradients(
     products = (weights[0] if len(gradients) else 1) * table[:, :-1].T @ table
     normal = products[:, :-1] + len(gradients) * np.diag(weights[1:])
     slope = np.linalg.lstsq(normal, products[:, -1] + weights[1:] * gradients.sum(axis=0), rcond=1e-13)[0]
-    return Surface(float(np.mean(responses - points @ slope)), slope)
+    return Surface(float(np.mean(responses - points @ slope)) if responses.size else np.nan, slope)

@@ -17,36 +17,43 @@ class Sites(NamedTuple):
 
     points: Floats
     streams: Indices
-    outputs: Floats
+    values: Floats
     counts: Floats
 
 
-def as_sites(points: Floats, streams: Indices, outputs: Floats, most: int) -> Sites:
+def as_sites(points: Floats, streams: Indices, values: Floats, most: int) -> Sites:
     """At most so many, since a fit's cost is cubic. Runs in one cell are averaged, and then some left out evenly."""
+    points, streams, values = (own[np.isfinite(values)] for own in (points, streams, values))
     if len(points) <= most:
-        return Sites(points, streams, outputs, np.ones(len(points)))
+        return Sites(points, streams, values, np.ones(len(points)))
     for cells in GRIDS:
         _, owner, counts = np.unique(np.round(cells * points), axis=0, return_inverse=True, return_counts=True)
         if counts.size <= most:
             break
-    table, marks = np.zeros((counts.size, points.shape[1] + outputs.shape[1])), np.zeros(counts.size, np.intp)
-    np.add.at(table, owner.ravel(), np.hstack([points, outputs]))
+    table, marks = np.zeros((counts.size, points.shape[1] + 1)), np.zeros(counts.size, np.intp)
+    np.add.at(table, owner.ravel(), np.column_stack([points, values]))
     np.add.at(marks, owner.ravel(), (streams + 1) * 2654435761 % 2**31)  # equal for equal sets of streams
     kept = np.sort(np.argsort(np.random.default_rng(0).random(counts.size) / counts)[:most])
-    points, outputs = np.hsplit(table[kept] / counts[kept, None], [points.shape[1]])
-    return Sites(points, marks[kept], outputs, counts[kept].astype(float))
+    table = table[kept] / counts[kept, None]
+    return Sites(table[:, :-1], marks[kept], table[:, -1], counts[kept].astype(float))
 
 
 class Emulator:
-    """The sites lie in the unit cube. `signs` is -1 for an output whose high values matter most, and otherwise 1."""
+    """Each output has sites of its own in the unit cube. `signs` is -1 where high values matter most, and else 1."""
 
     def __init__(
-        self, sites: Sites, signs: Floats, before: "Emulator | None" = None, evidence: float = 0.0, unordered: int = 0
+        self,
+        sites: list[Sites],
+        signs: Floats,
+        before: "Emulator | None" = None,
+        evidence: float = 0.0,
+        unordered: int = 0,
     ) -> None:
         """A warp must gain so much `evidence`, in log likelihood for each site. `unordered` is as for `Kriging`."""
         self._signs, self._processes = signs, list[Kriging]()
-        for at, values in enumerate((signs * sites.outputs).T):
-            fit = partial(Kriging, sites.points, values, sites.streams, unordered=unordered, counts=sites.counts)
+        for at, own in enumerate(sites):
+            values = signs[at] * own.values
+            fit = partial(Kriging, own.points, values, own.streams, unordered=unordered, counts=own.counts)
             may_warp = bool(np.sum(values == values.min()) <= max(TIED * values.size, 1))
             if before is not None:
                 best = fit(before._processes[at].logarithms, LATER_STEPS, warps=may_warp)
@@ -55,7 +62,7 @@ class Emulator:
                 if may_warp and (warped := fit(None, FIRST_STEPS)).loss < best.loss - evidence * values.size:
                     best = warped
             self._processes.append(best)
-        self._varies = np.ptp(sites.outputs, axis=0) > 0
+        self._varies = [np.ptp(own.values) > 0 for own in sites]
 
     def means(self, points: Floats) -> Floats:
         """Points by outputs."""

@@ -132,13 +132,13 @@ def test_a_log_that_cannot_be_honoured_is_refused(keywords, message):
 
 def test_a_models_log_is_refused_by_name():
     m = rate_model(never, log=lambda m: [m.rate[0]])
-    m.size, m.other = pyo.Var(bounds=(1, 1e6), within=pyo.Integers), pyo.Var()
+    m.size, m.other = pyo.Var(bounds=(-1, 1e6), within=pyo.Integers), pyo.Var()
     with pytest.raises(ValueError, match="has 'other', which is not a variable of its inputs"):
         m.wrong = pyrsm.Simulation(never, inputs=[m.size], log=[m.other])
     m.del_component("wrong")
     m.whole = pyrsm.Simulation(never, inputs=[m.size], log=[m.size])
     m.cost.expr += m.whole.mean
-    with pytest.raises(ValueError, match=r"'size' cannot be searched on a log scale: it is integer"):
+    with pytest.raises(ValueError, match=r"'size' cannot be searched on a log scale: its lower bound is -1"):
         pyrsm.solve(m)
 
 

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from pyrsm.methods.adaptive.regression import Sample, fit_locally
 from pyrsm.methods.adaptive.terms import next_terms
 from pyrsm.methods.tuning import Tuning
-from pyrsm.surfaces.acquisition import expected_improvement, knowledge_gradient
+from pyrsm.surfaces.acquisition import climbed, expected_improvement, knowledge_gradient
 from pyrsm.surfaces.kriging import Kriging
 
 
@@ -76,3 +76,22 @@ def test_every_surrogates_expansion_and_changes_agree_with_its_posterior(kind):
     changes, variances = fit.changes(points[1:4], points[0])
     assert changes == pytest.approx((draws - draws[:, :1]).mean(axis=0)[1:], abs=0.01)
     assert variances == pytest.approx((draws - draws[:, :1]).var(axis=0)[1:], rel=0.05)
+
+
+def test_the_slopes_of_its_means_and_variances_match_their_differences():
+    process, point, step = fitted(size=20), np.array([[0.3, 0.6, 0.8]]), 1e-5 * np.eye(3)
+    differences = (np.array(process.marginals(point + step)) - process.marginals(point - step)) / 2e-5
+    assert np.vstack(process.marginals_and_slopes(point)[2:]) == pytest.approx(differences, rel=1e-3, abs=1e-6)
+
+
+def test_it_finds_the_few_inputs_that_matter():
+    rng = np.random.default_rng(0)
+    points = rng.random((80, 50))
+    values = np.sin(5 * points[:, 7]) + 4 * (points[:, 30] - 0.4) ** 2 + 0.02 * rng.normal(size=80)
+    assert set(np.argsort(Kriging(points, values, np.arange(80), None, 60).lengths)[:2]) == {7, 30}
+
+
+def test_climbing_ends_at_the_top_or_on_a_bound():
+    top = np.array([0.3, 1.4])
+    found = climbed(lambda x: (-np.sum((x - top) ** 2, axis=1), top - x), np.array([[0.9, 0], [0, 1]]), np.ones(2), 30)
+    assert found == pytest.approx(np.tile([0.3, 1], (2, 1)), abs=0.01)

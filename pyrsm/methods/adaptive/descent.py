@@ -123,8 +123,8 @@ class Descent:
     def _sample(self) -> Asking[None]:
         """Batches grow with the runs so far, and once the descent has settled, since a fit then changes little."""
         session, tuning, size = self._session, self.tuning, self._problem.inputs.size + 2
-        runs, settled = int(tuning.exploring_share * self.runs_left), self.state.settled
-        if self._problem.switches.any() and not self._sampling.batch and runs >= tuning.least_batch:
+        runs, settled = max(int(tuning.exploring_share * self.runs_left), tuning.least_batch), self.state.settled
+        if self._problem.switches.any() and not self._sampling.batch and 3 * runs <= self.runs_left:
             points = design_over_range(self.model, self._locality.centre, self._ends, runs, session.rng)
             yield from self._run(points, shared_streams(session, runs, size))
         if (size := min(size, max(self._budget // tuning.least_streams, 4), self.runs_left // 2)) < 2:
@@ -134,7 +134,7 @@ class Descent:
         self._sampling.batch = max(self._sampling.batch, 2 * pairs * size, session.batch)
         points = self._design(size, pairs, session.rng)
         outputs = yield from self._run(points, np.repeat(session.fresh_streams(2 * pairs), size))
-        self._locality.has_seen_failures = bool(np.isnan(outputs).any())
+        self._locality.has_seen_failures = bool(np.isnan(outputs).all(axis=1).any())
 
     def _design(self, size: int, pairs: int, rng: np.random.Generator) -> Floats:
         region, centre = self.model.region, self._locality.centre
@@ -188,7 +188,7 @@ class Descent:
         """If the runs at the centre all fail, no trial could compare a step with it: the nearest run that worked."""
         runs, problem, x = surrogate.runs, self._problem, self._locality.centre.copy()
         failures = self._sampling.distances(runs.failed_points - x[problem.inputs])
-        distances = self._sampling.distances(runs.points - x[problem.inputs])
+        distances = np.where(runs.is_usable, self._sampling.distances(runs.points - x[problem.inputs]), np.inf)
         if np.sum(failures < 1e-9) < 4 or distances.min() < 1e-9:
             return None
         x[problem.inputs] = runs.points[np.argmin(distances)]

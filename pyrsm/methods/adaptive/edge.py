@@ -85,8 +85,9 @@ def find_edge(
     if not len(runs.failed_points):
         return None
     region = region.rescaled(sampling.spread)
-    points, first = np.unique(np.vstack([runs.points, runs.failed_points]), axis=0, return_index=True)
-    offsets, failed = points - centre[region.problem.inputs], first >= len(runs)  # a point that ever worked is inside
+    usable = runs.points[runs.is_usable]
+    points, first = np.unique(np.vstack([usable, runs.failed_points]), axis=0, return_index=True)
+    offsets, failed = points - centre[region.problem.inputs], first >= len(usable)  # a point that ever worked is inside
     distances, pairs = sampling.distances(offsets), _pairs(region.dimension)
     count = min(tuning.runs_per_edge_term * (1 + region.dimension + len(pairs)), MOST_RUNS)
     near = np.argsort(distances, kind="stable")[: min(count, np.sum(distances <= tuning.farthest_run))]

@@ -1,5 +1,6 @@
 """How every phase of the default method makes runs, and reads them back from the history."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,6 +9,7 @@ import numpy as np
 
 from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.errors import UsageError
+from pyrsm.methods.adaptive.corrections import Corrections
 from pyrsm.methods.adaptive.outliers import Outliers
 from pyrsm.methods.tuning import Tuning
 from pyrsm.problem.problem import Problem
@@ -25,14 +27,14 @@ class Observations:
     Attributes:
         excess: For each output of each run, how far it stands out if it is set aside as an outlier; else zero.
         shifts: What the outliers add to each mean, where its level bears on the decision.
-        failed_points: Where runs failed on streams that worked elsewhere.
     """
 
     def __init__(self, problem: Problem, runs: Runs, outliers: Outliers) -> None:
-        finished, modelled = runs.finished, problem.modelled_outputs
+        modelled = problem.modelled_outputs
+        finished = runs[~problem.has_failed(runs.outputs)]
         self.points, self.streams, self.outputs = finished.points, finished.streams, finished.outputs[:, modelled]
         self.gradients = finished.gradients[:, modelled]
-        self.failed_points = runs.points[~runs.has_finished & np.isin(runs.streams, self.streams)]
+        self._failures = runs.points[problem.has_failed(runs.outputs) & np.isin(runs.streams, self.streams)]
         self.excess, self.shifts = outliers.set_aside(finished.numbers), outliers.shifts(problem, finished.numbers)
         self.has_steep_tail = outliers.shape_the_mean
         if np.any(np.abs(self.outputs) > LARGEST_OUTPUT):  # the history saw nothing smaller
@@ -60,6 +62,23 @@ class Observations:
         return before
 
     @cached_property
+    def goes_missing_by_chance(self) -> Mask:
+        """For each output, whether one point has both had it and lacked it."""
+        is_gap, repeats = np.isnan(self.outputs), self._before >= 0
+        return np.any(is_gap[repeats] != is_gap[self._before[repeats]], axis=0)
+
+    @cached_property
+    def is_usable(self) -> Mask:
+        """False for a run that lacks an output which may be undefined there, as a wait is in an unstable queue."""
+        return np.isnan(self.outputs[:, ~self.goes_missing_by_chance]).sum(axis=1) == 0
+
+    @cached_property
+    def failed_points(self) -> Floats:
+        """Where runs failed on streams that worked elsewhere, or were not usable."""
+        is_telling = np.isin(self.streams, self.streams[self.is_usable])
+        return np.vstack([self._failures, self.points[~self.is_usable & is_telling]])
+
+    @cached_property
     def contrasts(self) -> Indices:
         """Rows of four runs: two neighbours on one stream, and the same two points on an earlier one."""
         repeats = np.flatnonzero((self._before >= 0) & (self.streams[self._before] != self.streams))
@@ -77,12 +96,12 @@ class Observations:
     def is_noise_free(self) -> bool:
         """Whether every contrast is zero, to rounding, so that differences on one stream are exact."""
         contrasts = np.abs(np.tensordot(self.outputs[self.contrasts], [1, -1, -1, 1], (1, 0)))
-        return bool(np.all(contrasts <= 1e-13 * np.abs(self.outputs[self.contrasts]).sum(axis=1)))
+        return not np.any(contrasts > 1e-13 * np.abs(self.outputs[self.contrasts]).sum(axis=1))
 
     @property
     def loses_runs_by_chance(self) -> bool:
         """Whether outliers are set aside, or one point has both failed and worked."""
-        failed = {point.tobytes() for point in self.failed_points}
+        failed = {point.tobytes() for point in self._failures}
         return bool(self.excess.any() or (failed and any(point.tobytes() in failed for point in self.points)))
 
 
@@ -94,7 +113,23 @@ class Experiments:
     session: Session
     tuning: Tuning
     outliers: Outliers
+    corrections: Corrections
     checkpoint: Save
+    uncorrected: Callable[[], Runs]
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        session: Session,
+        tuning: Tuning,
+        outliers: Outliers,
+        corrections: Corrections,
+        save: Save,
+    ) -> Self:
+        """Its session's history has the corrections."""
+        own = replace(session, history=lambda: corrections.applied(problem, session.history()))
+        return cls(problem, own, tuning, outliers, corrections, save, session.history)
 
     def until(self, end: int) -> Self:
         """For a phase that ends once so many runs have been spent in all."""
@@ -106,10 +141,11 @@ class Experiments:
         return Observations(problem, runs if before is None else runs[runs.numbers < before], self.outliers)
 
     def run(self, points: Floats, streams: Indices, spare: SparePoints | None) -> Asking[Floats]:
-        """Make these runs, and return their modelled outputs: NaN for a run that failed or is an outlier."""
+        """Make these runs, and return their modelled outputs: NaN where missing, and for all of an outlier."""
         problem, session, outliers = self.problem, self.session, self.outliers
         responses = yield from Batch(points, streams, spare=spare).ask()
-        runs = session.history().finished
+        self.corrections.review(problem, runs := self.uncorrected(), self.tuning)
+        runs = self.corrections.applied(problem, runs).finished
         suspect = outliers.review(problem, runs, self.tuning)
         if suspect is not None and suspect.number in responses.numbers and session.remaining > self.tuning.least_batch:
             # Only a second run at the same point can tell an outlier from a steep response.
@@ -123,7 +159,9 @@ class Experiments:
         outputs = responses.outputs[:, problem.modelled_outputs] + outliers.shifts(problem, runs.numbers)
         if (is_outlier := np.any(outliers.set_aside(responses.numbers), axis=1)).any():
             session.warn(advice.OUTLIERS)
-        return np.where(is_outlier[:, None], np.nan, outputs)
+        if (is_penalty := self.corrections.are_penalties(responses.outputs[:, problem.modelled_outputs])).any():
+            session.warn(advice.PENALTY.about(f"{np.nanmax(self.corrections.penalties):g}"))
+        return np.where((is_outlier | is_penalty)[:, None], np.nan, outputs)
 
 
 def shared_streams(session: Session, runs: int, per_stream: int) -> Indices:

@@ -6,6 +6,7 @@ whole range, and a second surrogate follows that. A MILP is solved over both sur
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -23,9 +24,11 @@ from pyrsm.run.protocol import Asking, Session
 from pyrsm.run.saving import savable
 from pyrsm.subproblems.linear import LinearRows
 from pyrsm.subproblems.linear_step import Piece
+from pyrsm.surfaces.missing import with_stand_ins
 from pyrsm.surfaces.regression import Surface
 
 SHARES = np.concatenate([np.linspace(1, 0.25, 7), 0.25 * 0.7 ** np.arange(1, 12)])  # of the way to each end, for nodes
+OPTIMISM = 2  # posterior deviations, within which the surfaces cannot tell two solutions apart
 MOST_STARTS = 40  # the farthest runs, of which the best is a second start for a nonlinear solver
 
 
@@ -80,15 +83,17 @@ class IntegerSearch:
 
     def better(self, session: Session, runs: int) -> Asking[Floats | None]:
         """A better decision with other integers, if there is one. It spends at most so many runs."""
-        switches = self._problem.switches
-        for propose in (self._far_proposal, self._near_proposal):
-            if (x := propose(session)) is None or not self._subproblem.holds(x):
+        switches, end = self._problem.switches, session.budget.spent + runs
+        hopeful = partial(self._far_proposal, optimism=OPTIMISM)
+        tried, is_settled = [self._centre[switches]], False
+        for propose in (self._far_proposal, self._near_proposal, hopeful):
+            if (is_settled and propose is not hopeful) or (x := propose(session)) is None:
                 continue
-            if np.array_equal(x[switches], self._centre[switches]):
-                return None
-            if (yield from self._is_accepted(x, session, runs)):
-                return x
-            runs -= 2 * self.tuning.trial_streams
+            is_settled = np.array_equal(x[switches], tried[0])
+            if self._subproblem.holds(x) and not any(np.array_equal(x[switches], own) for own in tried):
+                tried.append(x[switches])
+                if (yield from self._is_accepted(x, session, end - session.budget.spent)):
+                    return x
         return None
 
     def _predict(self, points: Floats) -> tuple[Floats, Floats]:
@@ -100,18 +105,32 @@ class IntegerSearch:
         (far, far_variances), (at_rim, _) = map(self._far.predict, (points, rims))
         return near + far - at_rim, near_variances + far_variances * (distances > self.tuning.most_reach)[:, None]
 
-    def _far_proposal(self, session: Session) -> Floats | None:
+    def _hoped(self, points: Floats, optimism: float) -> Floats:
+        """The means, each moved by so many posterior deviations in the way that favours the objective."""
+        means, variances = self._predict(points)
+        if not optimism:
+            return means
+        weights = self._subproblem.weights(self._centre, self._near.surfaces(self._near.centre))
+        return (
+            means
+            - optimism
+            * np.sign(weights)
+            * np.sqrt(variances)
+            * ~self._problem.is_constrained[self._problem.modelled_outputs]
+        )
+
+    def _far_proposal(self, session: Session, optimism: float = 0.0) -> Floats | None:
         """Over the whole range. In a MILP, each quantity is taken as a sum of its profiles along the inputs."""
         problem, subproblem, centre = self._problem, self._subproblem, self._centre
         here = centre[problem.inputs]
         box = np.array([np.minimum(self._ends[0] - here, 0), np.maximum(self._ends[1] - here, 0)])
         if (linear := subproblem.linear) is None:
-            return self._nonlinear_proposal()
-        (levels,), pieces = linear.quantities.at(here[None], self._predict(here[None])[0]), []
+            return None if optimism else self._nonlinear_proposal()
+        (levels,), pieces = linear.quantities.at(here[None], self._hoped(here[None], optimism)), []
         for axis, low, high in zip(np.eye(here.size), *box, strict=True):
             moves = np.unique(np.concatenate([low * SHARES, [0], high * SHARES]))
             points = here + moves[:, None] * axis
-            changes = linear.quantities.at(points, self._predict(points)[0]) - levels
+            changes = linear.quantities.at(points, self._hoped(points, optimism)) - levels
             for row, own in enumerate(changes.T):
                 if np.any(own) and (known := np.isfinite(own)).sum() > 1:
                     pieces.append(Piece(row, axis, moves[known] / max(-low, high), own[known]))
@@ -149,22 +168,31 @@ class IntegerSearch:
         return self._subproblem.settle(self._centre, surfaces, radius, problem.lower == problem.upper)
 
     def _is_accepted(self, x: Floats, session: Session, runs: int) -> Asking[bool]:
-        """Weigh the surrogates' prediction against runs of both decisions on common streams."""
-        problem, subproblem, centre = self._problem, self._subproblem, self._centre
-        pair, streams = np.array([centre, x]), min(self.tuning.trial_streams, runs // 2)
-        means, variances = self._predict(pair[:, problem.inputs])
-        errors = np.sqrt(variances[1])
-        if streams > 1 and np.any(x[problem.inputs] != centre[problem.inputs]):
-            outputs = yield from self._run(np.tile(pair, (streams, 1)), session.fresh_streams(streams).repeat(2))
-            misses = np.diff(outputs.reshape(streams, 2, -1) - means, axis=1)[:, 0]
-            if len(misses := misses[np.isfinite(misses[:, 0])]) < 2:
-                return False
-            miss, noise = misses.mean(axis=0), misses.var(axis=0, ddof=1) / len(misses) + 1e-300
-            credence = credence_in_runs(miss, variances[1], noise)
-            means[1] += credence * miss
-            errors = np.sqrt(credence * noise)
-        before, after = ((point, subproblem.all_means(own)) for point, own in zip(pair, means, strict=True))
-        gain, penalty = problem.value(*before) - problem.value(*after), subproblem.penalty
+        """Weigh the surrogates' prediction against runs of both decisions on common streams.
+
+        While that leaves the gain in doubt, the runs are doubled, up to the share of any look far off.
+        """
+        problem, subproblem, penalty, tuning = self._problem, self._subproblem, self._subproblem.penalty, self.tuning
+        pair = np.array([self._centre, x])
+        predicted, variances = self._predict(pair[:, problem.inputs])
+        means, errors, misses = predicted.copy(), np.sqrt(variances[1]), np.zeros((0, predicted.shape[1]))
+        most = max(min(tuning.trial_streams, runs // 2), int(tuning.exploring_share * runs / 2))
+        most *= bool(most > 1 and np.any(x[problem.inputs] != self._centre[problem.inputs]))
+        while True:
+            if streams := min(max(len(misses), tuning.trial_streams), most - len(misses)):
+                outputs = yield from self._run(np.tile(pair, (streams, 1)), session.fresh_streams(streams).repeat(2))
+                misses = np.vstack([misses, np.diff(outputs.reshape(streams, 2, -1) - predicted, axis=1)[:, 0]])
+                if len(seen := with_stand_ins(misses[np.isfinite(misses).any(axis=1)])) < 2:
+                    return False
+                seen = np.nan_to_num(seen)  # an output that too few runs have is left to the surrogates
+                miss, noise = seen.mean(axis=0), seen.var(axis=0, ddof=1) / len(seen) + 1e-300
+                credence = credence_in_runs(miss, variances[1], noise)
+                means[1], errors = predicted[1] + credence * miss, np.sqrt(credence * noise)
+            before, after = ((point, subproblem.all_means(own)) for point, own in zip(pair, means, strict=True))
+            gain = problem.value(*before) - problem.value(*after)
+            doubt = np.linalg.norm(problem.objective_slopes(after[1]) * subproblem.all_means(errors))
+            if len(misses) >= most or abs(gain) >= OPTIMISM * doubt:
+                break
         # A miss within the noise is left for the next steps to make up.
         leeway = np.abs(penalty.slopes(*after)) @ subproblem.all_means(errors)
         was, now = penalty.violation(*before), penalty.violation(*after)

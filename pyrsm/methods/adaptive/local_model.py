@@ -61,7 +61,8 @@ class LocalModel:
 
     def fitted(self, runs: Observations, centre: Floats) -> Surrogate | None:
         """None if too few runs have finished. Subproblems are in this fit's units from now on."""
-        if not self.can_move or len(runs) < 3 or not np.ptp(runs.points, axis=0).any():
+        is_enough = len(runs) >= 3 and np.all(np.any(np.isfinite(runs.outputs) & (runs.excess == 0), axis=0))
+        if not (self.can_move and is_enough and np.ptp(runs.points, axis=0).any()):
             return None
         own, at = self.locality, centre[self.problem.inputs]
         surrogate = Surrogate(self.problem, runs, at, self.sampling, self.tuning, own.memory, own.growth)

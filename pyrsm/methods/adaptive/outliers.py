@@ -69,10 +69,10 @@ class Outliers:
 
     def tamed(self, problem: Problem, outputs: Floats) -> Floats:
         """Runs at one decision, with the median in place of outliers whose level bears on nothing."""
-        finished, tamed = np.isfinite(outputs).all(axis=1), outputs.copy()
-        for column in np.flatnonzero(self.set_aside(self.numbers).any(axis=0) & ~problem.needs_level & finished.any()):
+        is_there, tamed = np.isfinite(outputs[:, problem.modelled_outputs]).any(axis=0), outputs.copy()
+        for column in np.flatnonzero(self.set_aside(self.numbers).any(axis=0) & ~problem.needs_level & is_there):
             own, sizes = tamed[:, problem.modelled_outputs[column]], np.abs(self.excess[:, column])
-            median = np.quantile(own[finished], 0.5, method="lower")
+            median = np.nanquantile(own, 0.5, method="lower")
             own[np.abs(own - median) > sizes[sizes > 0].min() / 2] = median
         return tamed
 
@@ -85,7 +85,7 @@ class Outliers:
         outputs, known = runs.outputs[:, problem.modelled_outputs], self._excess_of(runs.numbers)
         found, usual = np.zeros_like(known), np.zeros(known.shape[1])
         for column, own in enumerate(outputs.T):
-            if (recent := latest[known[latest, column] == 0]).size < LEAST_RUNS:
+            if (recent := latest[(known[latest, column] == 0) & np.isfinite(own[latest])]).size < LEAST_RUNS:
                 continue
             found[recent, column], usual[column] = _standing_out(own[recent], self.gap)
             if usual[column] and not found[:, column].any():

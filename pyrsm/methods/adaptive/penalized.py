@@ -13,6 +13,7 @@ from pyrsm.run.history import Runs
 from pyrsm.run.protocol import Incumbent
 from pyrsm.subproblems.region import Region
 from pyrsm.subproblems.trust_region import TrustRegion
+from pyrsm.surfaces.missing import from_neighbours
 from pyrsm.surfaces.regression import Surface
 
 TYPICAL_RUNS = 20  # the first so many give the typical changes, since later runs seek out the extremes
@@ -46,25 +47,32 @@ class Scorer:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._subproblem = problem, TrustRegion(Region(problem, problem.magnitude[problem.inputs]))
-        self._known: dict[int, tuple[Floats, float, Floats, bool]] = {}  # by number, since each may take a solve
+        self._known: dict[tuple[int, bytes], tuple[Floats, float, Floats, bool]] = {}  # since each may take a solve
 
     def scores(self, runs: Runs) -> Scores:
-        if new := [at for at, number in enumerate(runs.numbers.tolist()) if number not in self._known]:
-            points = runs[np.array(new)].decisions(self._problem.start)
+        """An output that a run lacks is taken from its neighbours."""
+        problem, outputs, finished = self._problem, runs.outputs.copy(), runs.has_finished
+        outputs[finished] = from_neighbours(
+            (runs.points / problem.magnitude[runs.variables])[finished], outputs[finished]
+        )
+        keys = [(number, own.tobytes()) for number, own in zip(runs.numbers.tolist(), outputs, strict=True)]
+        if new := [at for at, key in enumerate(keys) if key not in self._known]:
+            points = runs[np.array(new)].decisions(problem.start)
             for at, x, is_inside in zip(new, points, self._are_inside(points), strict=True):
-                self._known[int(runs.numbers[at])] = self._score(x, runs.outputs[at], is_inside)
-        return Scores(*map(np.array, zip(*(self._known[number] for number in runs.numbers.tolist()), strict=True)))
+                self._known[keys[at]] = self._score(x, outputs[at], is_inside)
+        return Scores(*map(np.array, zip(*map(self._known.__getitem__, keys), strict=True)))
 
     def _score(self, point: Floats, outputs: Floats, is_inside: bool) -> tuple[Floats, float, Floats, bool]:
         problem, subproblem, x = self._problem, self._subproblem, None
-        if np.isfinite(outputs).all() and not problem.algebraic.size:
+        is_known = np.isfinite(levels := outputs[problem.modelled_outputs]).all()
+        if is_known and not problem.algebraic.size:
             x, is_inside = point, is_inside and subproblem.holds(point)
-        elif np.isfinite(outputs).all() and is_inside:
-            surfaces = [Surface(level, np.zeros(problem.inputs.size)) for level in outputs[problem.modelled_outputs]]
+        elif is_known and is_inside:
+            surfaces = [Surface(level, np.zeros(problem.inputs.size)) for level in levels]
             x = subproblem.settle(point, surfaces, 1, problem.is_input)
         if x is None:
             return point, np.nan, np.full(len(subproblem.penalty), np.nan), False
-        value, excess = problem.value(x, outputs), subproblem.penalty.excess(x, outputs)
+        value, excess = problem.value(x, means := subproblem.all_means(levels)), subproblem.penalty.excess(x, means)
         return x, value, excess, is_inside and bool(np.isfinite(value + excess.sum()))
 
     def _are_inside(self, points: Floats) -> Mask:

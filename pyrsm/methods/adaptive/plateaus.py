@@ -67,15 +67,15 @@ def _far_points(experiments: Experiments, model: LocalModel, surrogate: Surrogat
 def _is_level(runs: Observations) -> bool:
     """Whether the runs of each stream gave the very same outputs."""
     is_same_stream = np.diff(runs.streams) == 0
-    return bool(is_same_stream.any() and not np.diff(runs.outputs, axis=0)[is_same_stream].any())
+    return bool(is_same_stream.any() and not np.nan_to_num(np.diff(runs.outputs, axis=0)[is_same_stream]).any())
 
 
 def _shows_no_effect(runs: Observations, significance: float) -> bool:
     """Whether no output has shown a slope or a bend, within streams, nor any trend from one stream to the next."""
     points = runs.points - runs.points.mean(axis=0)
-    features, ranks = np.hstack([points, points**2]), stats.rankdata(runs.outputs, axis=0)
+    features, ranks = np.hstack([points, points**2]), stats.rankdata(runs.outputs, axis=0, nan_policy="omit")
     return all(
-        dependence_pvalue(features, own, groups) > significance / 2
-        for own in ranks.T
+        dependence_pvalue(features[has], own[has], groups[has]) > significance / 2
+        for own, has in zip(ranks.T, np.isfinite(ranks.T), strict=True)
         for groups in (runs.streams, 0 * runs.streams)
     )

@@ -43,6 +43,7 @@ class SamplingRegion:
         """A share of each input's size or of its box, times this `width`."""
         box, size = (problem.upper - problem.lower)[problem.inputs], problem.magnitude[problem.inputs]
         usual = tuning.first_spread * np.maximum(size, np.where(box < tuning.telling_box * size, box, 0))
+        usual = np.where(problem.has_log_steps[problem.inputs], problem.start[problem.inputs] / 2 + 1, usual)
         least = np.where(problem.integer[problem.inputs], tuning.lattice_spread, 0.0)
         first = np.maximum(np.minimum(width * usual, box / 4), least)
         is_rotated = size.size <= MOST_ROTATED and not least.all()

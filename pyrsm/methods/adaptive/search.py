@@ -8,9 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyrsm.methods.adaptive.corrections import Corrections
 from pyrsm.methods.adaptive.descent import DescentState
+from pyrsm.methods.adaptive.enumeration import run_through
 from pyrsm.methods.adaptive.experiments import Experiments
-from pyrsm.methods.adaptive.exploration import ExplorationState, explore
+from pyrsm.methods.adaptive.exploration import explore
+from pyrsm.methods.adaptive.improvement import ExplorationState
 from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.outliers import Outliers
 from pyrsm.methods.adaptive.rounds import Round, contenders, new_round, new_selection, survivors
@@ -31,6 +34,7 @@ class SearchState:
 
     budget: int
     outliers: Outliers
+    corrections: Corrections
     exploration: ExplorationState
     round: Round | None = None
     earlier: DescentState | None = None
@@ -39,12 +43,15 @@ class SearchState:
 def search(problem: Problem, session: Session, tuning: Tuning) -> Search:
     state, space = session.state, SearchSpace(problem, tuning)
     if not isinstance(state, SearchState):
-        state = SearchState(session.budget.end, Outliers.none(problem, tuning), ExplorationState(session.budget.spent))
-    experiments = Experiments(problem, session, tuning, state.outliers, Save(state))
+        corrections, exploration = Corrections.none(problem), ExplorationState(session.budget.spent)
+        state = SearchState(session.budget.end, Outliers.none(problem, tuning), corrections, exploration)
+    experiments = Experiments.of(problem, session, tuning, state.outliers, state.corrections, Save(state))
     if session.budget.end > state.budget:
         _replan(experiments, space, state)
 
     if state.round is None:
+        if (yield from run_through(experiments, space)):
+            return True
         if not (starts := (yield from explore(experiments, space, state.exploration))):
             return False
         state.round = new_round(experiments, _with_earlier(experiments, space, starts, state.earlier))
@@ -82,6 +89,9 @@ def _select(experiments: Experiments, round_: Round, models: list[LocalModel]) -
 def _has_converged(experiments: Experiments, round_: Round, model: LocalModel) -> bool:
     """Whether the selection was decided with runs to spare, and no descent could have used them."""
     is_discrete = np.all(model.coarse[model.problem.inputs]) or not model.can_move
+    assert round_.selection is not None
+    if round_.selection.has_challengers and not round_.selection.has_seen_neighbours:
+        return False
     is_over = is_discrete or is_exhausted([*round_.restarts, *round_.descents])
     return bool(is_over and experiments.session.remaining)
 
@@ -89,7 +99,7 @@ def _has_converged(experiments: Experiments, round_: Round, model: LocalModel) -
 def _replan(experiments: Experiments, space: SearchSpace, state: SearchState) -> None:
     """The budget was raised. The more it has grown, the further back the search goes."""
     session, round_, before = experiments.session, state.round, state.budget
-    state.budget = session.budget.end
+    state.budget, state.exploration.window = session.budget.end, None
     if round_ is None:
         return
     selection = round_.selection

@@ -6,7 +6,7 @@ is the rule of optimal computing budget allocation (Chen and others, 2000).
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pyrsm.methods.adaptive.experiments import Experiments
 from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.standing import Candidate, Shape, Standing
 from pyrsm.methods.selection.differences import PairedDifferences
+from pyrsm.run.history import Runs
 from pyrsm.run.protocol import Asking, Batch
 from pyrsm.run.saving import savable
 
@@ -35,6 +36,7 @@ class SelectionState:
         closing_runs: The last runs, which are all the leader's, since one that was picked from many has been lucky.
         streams: The common streams. Each candidate has run the first so many.
         fitted: The surfaces are fitted to the runs with lower numbers than this.
+        has_seen_neighbours: Whether it was decided, and each neighbour that could beat the leader has had runs.
         centre: Where they are fitted, if not at the centre of the descent.
     """
 
@@ -46,6 +48,7 @@ class SelectionState:
     closing_runs: int = 0
     streams: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     fitted: int | None = None
+    has_seen_neighbours: bool = False
     centre: Floats | None = None
 
     @property
@@ -65,7 +68,7 @@ class Selection:
         self._standings: dict[Candidate, Standing] = {}
         self._anchors: dict[Candidate, tuple[Candidate, int] | None] = {}
         self._differences = PairedDifferences(0 if state.has_favourite else self.tuning.unseen_runs)
-        self._history = self._session.history().in_order()
+        self._history = self._usable_runs()
         if state.fitted is None:
             state.fitted = 1 + int(self._history.numbers.max(initial=-1))
         self._judge(state.candidates)
@@ -77,6 +80,9 @@ class Selection:
         if ranked and self._session.remaining > 0:
             self._recruit(ranked, closing)
         goals, left = self._goals(ranked, closing), self._session.remaining
+        if ranked and left and not goals and state.has_challengers and not state.later_runs:
+            state.candidates += (unseen := self._unseen_neighbours(ranked[0]))
+            goals, state.has_seen_neighbours = self._goals(ranked, closing), not unseen
         if not (goals and left):
             return False
         yield from self._run(goals, left - closing if len(goals) > 1 and left > closing else left)
@@ -111,6 +117,14 @@ class Selection:
             ranked = list(dict.fromkeys([*winners, favourite, *ranked]))
         return ranked
 
+    def _usable_runs(self) -> Runs:
+        """In order. One that lacks an output where that may be undefined counts as failed."""
+        runs = self._session.history()
+        if (is_gap := np.isnan(runs.outputs[:, self._problem.modelled_outputs]))[runs.has_finished].any():
+            is_chance = self._experiments.observations(self._problem).goes_missing_by_chance
+            runs = replace(runs, outputs=np.where(np.c_[is_gap[:, ~is_chance].any(axis=1)], np.nan, runs.outputs))
+        return runs.in_order()
+
     def _shape(self, origin: int) -> Shape:
         if origin not in self._shapes:
             model = self._models[origin]
@@ -121,11 +135,12 @@ class Selection:
         return self._shapes[origin]
 
     def _standing(self, candidate: Candidate, anchor: Standing | None) -> Standing | None:
-        """None until a run of it has finished. One that the history lacks counts as failed."""
+        """None until its runs give the objective a value. One that the history lacks counts as failed."""
         history, shape = self._history, self._shape(candidate.origin)
         rows = np.minimum(np.searchsorted(history.numbers, candidate.runs), len(history) - 1)
         outputs = np.where((history.numbers[rows] == candidate.runs)[:, None], history.outputs[rows], np.nan)
-        if np.isnan(outputs).all():
+        counts, uses = np.isfinite(outputs).sum(axis=0), self._problem.uses[0]
+        if not counts.any() or np.any(counts[uses] < min(np.isfinite(outputs).any(axis=1).sum(), 2)):
             return None
         points = history.points[rows][:, shape.model.problem.is_input[history.variables]]
         here = candidate.x[shape.model.problem.inputs]
@@ -186,11 +201,11 @@ class Selection:
         state.streams = np.append(state.streams, session.fresh_streams(max(longest - state.streams.size, 0)))
         streams = [state.streams[own.runs.size :][:count] for own, count in zip(goals, counts, strict=True)]
         responses = yield from Batch(np.repeat([own.x for own in goals], counts, axis=0), np.concatenate(streams)).ask()
-        self._history = self._session.history().in_order()
+        self._history = self._usable_runs()
         changed = [own for own, count in zip(goals, counts, strict=True) if count]
         for candidate, rows in zip(goals, np.split(np.arange(total), np.cumsum(counts)[:-1]), strict=True):
             candidate.runs = np.append(candidate.runs, responses.numbers[rows])
-            if rows.size and np.isnan(responses.outputs[rows]).all():
+            if rows.size and not np.isin(responses.numbers[rows], self._history.finished.numbers).any():
                 self._step_back(candidate)
         changed = self._refit(int(responses.numbers.max())) or changed
         self._judge(changed)
@@ -250,6 +265,15 @@ class Selection:
             if missing and model.can_move:
                 nearest = min(missing, key=lambda x: float(model.sampling.distances((x - own.x)[inputs])))
                 self._add_fallback(model.region.allowed(own.x, (own.x + nearest)[None] / 2)[0], own.origin)
+
+    def _unseen_neighbours(self, leader: Standing) -> list[Candidate]:
+        """Without them, a leader on a slope would pass for the optimum."""
+        coarse = leader.shape.model.coarse
+        if leader.shape.surrogate is None:
+            return []
+        seen = {other.x[coarse].tobytes() for other in self.state.candidates}
+        found = challengers(leader, self._expected_excess(leader), seen, self._session.rng)
+        return [Candidate(x, coarse, leader.candidate.origin) for x in found if np.abs(x - leader.x)[coarse].sum() == 1]
 
     def _add_fallback(self, x: Floats, origin: int) -> None:
         inputs, candidates = self._problem.inputs, self.state.candidates

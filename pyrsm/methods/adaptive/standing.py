@@ -21,6 +21,7 @@ from pyrsm.run.protocol import Incumbent
 from pyrsm.run.saving import savable
 from pyrsm.subproblems.algebraic import best_algebraic, needs_means
 from pyrsm.surfaces.means import Mean
+from pyrsm.surfaces.missing import column_means
 from pyrsm.surfaces.regression import Surface
 
 MARGIN_KEPT = 0.95  # the share of its margin that a constraint must have, since a margin depends on the move
@@ -79,7 +80,7 @@ class Standing:
         self._runs, (self._points, outputs) = runs, runs
         model, observations, surrogate = shape
         problem, widened = model.problem, model.subproblem.all_means
-        self.problem, self.tuning, self.finished = problem, model.tuning, np.isfinite(outputs[:, 0])
+        self.problem, self.tuning, self.finished = problem, model.tuning, np.isfinite(outputs).any(axis=1)
         # A polynomial says nothing far outside the sampling region. There, the shape around its centre stands in.
         self._shift = 0 * x[problem.inputs]
         if surrogate is not None:
@@ -87,17 +88,21 @@ class Standing:
             self._shift = offset * (model.sampling.distances(offset) > model.tuning.reach_growth)
         self._changes = self.changes_to(self._points)
         self.outputs = outputs - self._changes
+        # What is known from elsewhere stands in for an output that too few have. Its margin then comes from `jumps`.
+        is_scarce = np.isfinite(outputs).sum(axis=0) < min(self.finished.sum(), 2)
+        elsewhere = np.nan_to_num(widened(column_means(observations.outputs)))
+        self.outputs[np.ix_(self.finished, is_scarce)] = elsewhere[is_scarce]
         is_noisy, own = observations.has_shown_noise, outputs[self.finished][:, problem.modelled_outputs]
         # No move takes a mean out of the range of its output, such as a probability below zero.
         seen = np.vstack([own, observations.outputs])
-        means = self.outputs[self.finished].mean(axis=0)[problem.modelled_outputs]
-        lowest = np.where(is_noisy & np.any(seen == 0, axis=0) & np.all(seen >= 0, axis=0), 0, -np.inf)
-        highest = np.where(np.all((seen == 0) | (seen == 1), axis=0), 1, np.inf)
+        means = column_means(self.outputs)[problem.modelled_outputs]
+        lowest = np.where(is_noisy & (np.fmin.reduce(seen) == 0), 0, -np.inf)
+        highest = np.where(np.all((seen == 0) | (seen == 1) | np.isnan(seen), axis=0), 1, np.inf)
         self.outputs += widened(np.clip(means, lowest, highest) - means)
         jumps = widened(unseen_jumps(own, observations.outputs, is_noisy))
         luck = explained = 0 * jumps
         if anchor is not None and not problem.tails:
-            luck, explained = control_variates(self.outputs, anchor.outputs)
+            luck, explained = control_variates(problem.scores(self.outputs), problem.scores(anchor.outputs))
         self.evidence = Evidence(problem, model.penalty, x, self.outputs[self.finished] - luck, jumps, self.is_fixed)
         self.evidence.borrow(explained, len(anchor or self))
         if surrogate is not None:

@@ -81,13 +81,13 @@ class Surrogate:
         """For each output, the runs near the centre; or if those are few, the nearest ones."""
         runs, unit, offsets = self.runs, self.unit, self.runs.points - self.centre
         distances, arms = sampling.distances(offsets), sampling.distances(runs.arms)
-        ranked, streams = np.sort(distances), runs.streams
+        streams = runs.streams
         is_constrained = self._problem.is_constrained[self._problem.modelled_outputs]
         for column, reads in enumerate(self._reads):
             # Far runs help to show a shape, but would bias the level that a constraint is judged by.
             least = max(3 * sampling.batch, 1 if is_constrained[column] else self.tuning.least_fitted)
-            reach = max(self.tuning.farthest_run, ranked[:least][-1])
-            near = (distances <= reach) & (runs.excess[:, column] == 0)
+            has = np.isfinite(runs.outputs[:, column]) & (runs.excess[:, column] == 0)
+            near = has & (distances <= max(self.tuning.farthest_run, np.sort(distances[has])[:least][-1]))
             contrasts = (np.cumsum(near) - 1)[runs.contrasts[near[runs.contrasts].all(axis=1)]]
             gradients = runs.gradients[near, column][:, reads] * unit[reads] if runs.gradients.size else None
             gradients = gradients if gradients is not None and reads.size and np.isfinite(gradients).any() else None

@@ -8,7 +8,7 @@ import numpy as np
 from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.descent import SMALLEST_GAIN, Descent, DescentState, Reserve, new_descent
 from pyrsm.methods.adaptive.experiments import Experiments, shared_streams
-from pyrsm.methods.adaptive.exploration import MOST_GLOBAL_RUNS, thinned
+from pyrsm.methods.adaptive.improvement import MOST_FITTED, thinned
 from pyrsm.methods.adaptive.penalized import Scorer
 from pyrsm.methods.adaptive.plateaus import REACHES
 from pyrsm.methods.adaptive.rounds import Round
@@ -84,7 +84,7 @@ def _best_elsewhere(runs: Runs, descent: Descent, tried: list[DescentState]) -> 
     problem, runs = descent.model.problem, runs.finished
     places = np.array([x[problem.inputs] for own in tried for x in (own.locality.start, own.locality.centre)])
     distances = np.sqrt(np.mean(((runs.points[:, None] - places) / tried[0].locality.sampling.first) ** 2, axis=2))
-    if not len(runs := thinned(runs[distances.min(axis=1) > 1], MOST_GLOBAL_RUNS)):
+    if not len(runs := thinned(runs[distances.min(axis=1) > 1], MOST_FITTED)):
         return None
     scores, may_miss = Scorer(problem).scores(runs), len(tried) > 1 or not tried[0].violation
     if not (is_wanted := scores.is_decision & (np.all(scores.excesses <= 0, axis=1) | may_miss)).any():

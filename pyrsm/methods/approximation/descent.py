@@ -50,7 +50,7 @@ class SlopeEstimator(ABC):
         region, modelled = self.region, self.region.problem.modelled_outputs
         places = np.repeat(points, streams.shape[1], axis=0)
         tables = yield from Batch(places.copy(), streams.ravel(), gradients).ask()
-        if (failed := np.isnan(tables.outputs[:, 0])).any():
+        if (failed := region.problem.has_failed(tables.outputs)).any():
             if failed.sum() > self.session.remaining:
                 return None
             places[failed] = centre
@@ -58,7 +58,7 @@ class SlopeEstimator(ABC):
             tables.outputs[failed] = again.outputs
             if gradients:
                 tables.gradients[failed] = again.gradients
-            is_suspect = 2 * np.isnan(tables.outputs[failed, 0]).sum() > failed.sum()
+            is_suspect = 2 * np.isnan(tables.outputs[failed]).all(axis=1).sum() > failed.sum()
             if is_suspect and not (yield from self.works_at(centre, streams.ravel()[~failed])):
                 return None
         found = [region.offsets(centre, places) @ region.basis, tables.outputs[:, modelled]]
@@ -73,7 +73,7 @@ class SlopeEstimator(ABC):
         if not 0 < streams.size <= self.session.remaining:
             return False
         outputs = yield from replicate(centre[None], streams)
-        return bool(2 * np.isnan(outputs[0, :, 0]).sum() <= streams.size)
+        return bool(2 * np.isnan(outputs[0]).all(axis=1).sum() <= streams.size)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +130,8 @@ class Approximation(ScaledMethod):
         calibrations = min(MOST_CALIBRATIONS, 1 + session.remaining // each // 20)
         maps = [_onto_own_inputs(region, output) for output in problem.modelled_outputs]
         centre = tried = problem.start
-        levels, slopes = None, list[float]()
+        levels, slopes = np.full(len(maps), np.nan), list[float]()
+        last: list[Surface] = []
         for k in count():
             if session.remaining < each:
                 break
@@ -138,10 +139,19 @@ class Approximation(ScaledMethod):
             if planes is None:
                 centre = tried
                 continue
+            # An output that no run had keeps its last slope. One of zero would weigh it less than the others.
+            planes = last = [
+                old if math.isnan(new.level) else new for old, new in zip(last or planes, planes, strict=True)
+            ]
             # The objective may be curved in the means, so one design's noise must not set their levels.
             newest = np.array([plane.level for plane in planes])
-            levels = newest if levels is None else levels + (newest - levels) / min(k + 1, 1 + k**0.5)
-            surfaces = [replace(p, level=v).composed(m) for p, v, m in zip(planes, levels, maps, strict=True)]
+            levels = np.where(
+                np.isnan(levels), newest, levels + np.nan_to_num(newest - levels) / min(k + 1, 1 + k**0.5)
+            )
+            if np.isnan(levels).any():  # no run has had this output yet
+                continue
+            along = region.along_equalities(centre)
+            surfaces = [replace(p, level=v).composed(along @ m) for p, v, m in zip(planes, levels, maps, strict=True)]
             tried = centre  # only a centre that the simulator has worked around is handed back
             yield Incumbent(centre, subproblem.predict(centre, surfaces, centre))
             if self.gain is None and np.count_nonzero(slopes) < calibrations:

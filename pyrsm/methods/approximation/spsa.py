@@ -10,6 +10,7 @@ from pyrsm.arrays import Floats
 from pyrsm.methods.approximation.descent import Approximation, SlopeEstimator
 from pyrsm.run.protocol import Asking, Session
 from pyrsm.subproblems.region import Region
+from pyrsm.surfaces.missing import column_means
 from pyrsm.surfaces.regression import Surface
 
 
@@ -61,5 +62,9 @@ class _Perturbation(SlopeEstimator):
         (ahead, behind), (high, low) = np.split(runs.offsets[:, 0], 2), np.split(runs.outputs[:, 0], 2)
         span = np.sum((ahead - behind) * arms, axis=1) / (np.sum(arms**2, axis=1) + 1e-300)  # 2, unless a run failed
         rises = np.nan_to_num(high - low) / np.where(span > 0.5, span, np.inf)[:, None]
-        levels = np.nanmean(runs.outputs[:, 0], axis=0)
-        return [Surface(float(level), slope) for level, slope in zip(levels, rises.T @ inverse / pairs, strict=True)]
+        counts = np.maximum(pairs - np.sum(np.isnan(high - low) & np.c_[~np.isnan(high - low).all(axis=1)], axis=0), 1)
+        levels = column_means(runs.outputs[:, 0])
+        return [
+            Surface(float(level), slope)
+            for level, slope in zip(levels, rises.T @ inverse / counts[:, None], strict=True)
+        ]

@@ -40,7 +40,7 @@ def suits_emulation(problem: Problem) -> bool:
         return False
     is_box = np.all(width < tuning.telling_box * problem.magnitude[problem.inputs])
     is_thin = np.any((exact.lower == exact.upper) & ~exact.linear)
-    return bool(is_box and not is_thin and 0 < width.size <= tuning.most_global_inputs)
+    return bool(is_box and not is_thin and 0 < width.size <= tuning.most_covered_inputs)
 
 
 def least_emulated(problem: Problem) -> int:
@@ -96,17 +96,18 @@ class EmulatedSearch:
     def refit(self) -> Frontier | None:
         problem, space, everything = self._problem, self._space, self._session.history()
         self._tried, self._has_failed = space.coded(everything.decisions(problem.start)), ~everything.has_finished
-        if len(runs := everything.finished) < problem.inputs.size + 2:
+        runs, is_last = everything.finished, not self.batch_size()
+        outputs = runs.outputs[:, problem.modelled_outputs]
+        if np.isfinite(outputs).sum(axis=0).min() < problem.inputs.size + 2:
             return None
-        outputs, is_last = runs.outputs[:, problem.modelled_outputs], not self.batch_size()
         is_repeated = len(np.unique(runs.points, axis=0)) <= len(runs) / 2
         most = min(MOST_SITES, len(runs) - is_repeated)
-        sites = as_sites(self._tried[~self._has_failed], runs.streams, outputs, most)
-        slopes = at_each_row(self._slopes, np.append(problem.start, np.median(outputs, axis=0))[None])
+        sites = [as_sites(self._tried[~self._has_failed], runs.streams, own, most) for own in outputs.T]
+        slopes = at_each_row(self._slopes, np.append(problem.start, np.nanmedian(outputs, axis=0))[None])
         signs = np.where(slopes[0, problem.start.size :] < 0, -1.0, 1.0)
         is_fresh = is_last or (self._fits % 2 == 0 and len(self._sites) < PLANNED_SITES / 2)
         self._emulator = Emulator(sites, signs, None if is_fresh else self._emulator, unordered=len(space.counts))
-        self._sites, self._fits = self._inside(sites.points), self._fits + 1
+        self._sites, self._fits = self._inside(max((own.points for own in sites), key=len)), self._fits + 1
         return self._frontier(self._most, FINAL_GENERATIONS if is_last else GENERATIONS)
 
     def _inside(self, coded: Floats) -> Floats:

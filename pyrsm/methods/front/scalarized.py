@@ -20,6 +20,7 @@ from pyrsm.run.protocol import Asking, Batch, Incumbent, Save, Search, Session
 from pyrsm.subproblems.algebraic import best_algebraic
 from pyrsm.subproblems.region import Region
 from pyrsm.surfaces.hypervolume import undominated
+from pyrsm.surfaces.missing import column_means
 
 SHARPNESS = 8.0
 TRADE = 0.02  # the weight of the other objectives at an end, which settles ties
@@ -101,7 +102,8 @@ class ScalarizedSearch:
             points = region.lay_out(design / np.linalg.norm(design, axis=1, keepdims=True), problem.start, 0.5)
         streams = np.repeat(session.fresh_streams(1), len(points))
         outputs = (yield from Batch(points, streams).ask()).outputs
-        if not (is_finished := np.isfinite(outputs).all(axis=1)).any():
+        is_finished, outputs = np.isfinite(outputs).any(axis=1), problem.scores(outputs)
+        if not np.isfinite(outputs).all(axis=1).any():
             return (yield from self._checked(Incumbent(problem.start, np.nan)))
         values = np.array([self._values(*run) for run in zip(points[is_finished], outputs[is_finished], strict=True)])
         (x, symbols), means = problem.symbols(), outputs[is_finished].mean(axis=0)
@@ -157,8 +159,7 @@ class ScalarizedSearch:
         streams = self._check_streams if self._check_streams.size else self._session.fresh_streams(LEAST_CHECKS)
         points = np.tile(found.x, (streams.size, 1))
         outputs = (yield from Batch(points, streams).ask()).outputs
-        finished = outputs[np.isfinite(outputs).all(axis=1)]
-        means = self._problem.scores(finished).mean(axis=0) if len(finished) else outputs[0]
+        means = column_means(self._problem.scores(outputs) if self._problem.tails else outputs)
         return Point(found, means, self._values(found.x, means))
 
     def _frontier(self) -> Frontier:

@@ -67,10 +67,14 @@ class Evidence:
 
 
 def unseen_jumps(outputs: Floats, elsewhere: Floats, is_noisy: Mask | bool) -> Floats:
-    """An output that never varied may yet, if it looks like an indicator, or is noisy and did vary `elsewhere`."""
+    """An output that never varied may yet, if it looks like an indicator, or is noisy and did vary `elsewhere`.
+
+    Its jump counts for more if few of the runs have it.
+    """
     seen = np.vstack([outputs, elsewhere])
-    jumps = np.where(np.all((seen == 0) | (seen == 1), axis=0), 1, is_noisy * np.ptp(seen, axis=0))
-    return np.where(np.ptp(outputs, axis=0) == 0, jumps, 0.0)
+    ranges = [np.nan_to_num(np.fmax.reduce(own) - np.fmin.reduce(own)) for own in (outputs, seen)]
+    jumps = np.where(np.all((seen == 0) | (seen == 1) | np.isnan(seen), axis=0), 1, is_noisy * ranges[1])
+    return np.where(ranges[0] == 0, jumps * len(outputs) / np.maximum(np.isfinite(outputs).sum(axis=0), 1), 0.0)
 
 
 def distinct_rows(slopes: Floats) -> int:

@@ -9,6 +9,7 @@ from pyrsm.methods.selection.differences import Difference, paired_difference, w
 from pyrsm.problem.problem import Problem
 from pyrsm.run.protocol import Asking, Batch, Incumbent, Session
 from pyrsm.surfaces.means import Mean
+from pyrsm.surfaces.missing import MOST_DOUBLINGS, is_scarce
 
 
 class Samples:
@@ -31,7 +32,15 @@ class Samples:
         return len(self._outputs[entry])
 
     def sample(self, entry: int, size: int) -> Asking[None]:
-        """Bring the centre and this candidate up to `size` runs each."""
+        """Bring the centre and this candidate up to `size` runs each; or more, while an output is too scarce."""
+        yield from self._run(entry, size)
+        for _ in range(MOST_DOUBLINGS):
+            lacks = any(is_scarce(self._outputs[each][:, self._problem.modelled_outputs]) for each in (0, entry))
+            if not lacks or 4 * (size := self.size(entry)) > self._session.remaining:
+                break
+            yield from self._run(entry, 2 * size)
+
+    def _run(self, entry: int, size: int) -> Asking[None]:
         missing = {each: np.arange(self.size(each), size) for each in (0, entry)}
         positions = np.concatenate(list(missing.values()))
         if not positions.size:

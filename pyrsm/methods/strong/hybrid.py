@@ -11,6 +11,7 @@ from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.run.protocol import Asking, Batch, Session
 from pyrsm.subproblems.region import Cube
 from pyrsm.surfaces.designs import resolution_three
+from pyrsm.surfaces.missing import column_means
 from pyrsm.surfaces.regression import ROUNDING
 from pyrsm.surfaces.screening import SequentialTest, Thresholds, main_effects
 
@@ -44,11 +45,12 @@ class Probe:
 
     def objective(self, coded: Floats, outputs: Floats) -> Floats:
         """Linear in the outputs, so that their noise cannot bias a nonlinear function of their means."""
-        finished = np.isfinite(outputs).all(axis=1)
-        if not finished.any():
-            return np.full(len(coded), np.nan)
+        finished, modelled = np.isfinite(outputs).any(axis=1), self.cube.problem.modelled_outputs
         if self._typical is None:
-            self._typical = outputs[finished].mean(axis=0)
+            if np.isnan((means := column_means(outputs))[modelled]).any():
+                return np.full(len(coded), np.nan)
+            self._typical = np.nan_to_num(means)
+        outputs = np.where(np.isnan(outputs) & np.c_[finished], self._typical, outputs)  # a gap shows no effect
         levels, slopes = (part.full().T for part in self._linearized(self.cube.points(coded).T, self._typical))
         with np.errstate(all="ignore"):
             values = levels[:, 0] + np.where(outputs == self._typical, 0, (outputs - self._typical) * slopes).sum(1)

@@ -30,7 +30,7 @@ class PooledExperiment(GradientExperiment):
 
     def record(self, points: Floats, outputs: Floats) -> None:
         """One run at each point."""
-        if (finished := np.isfinite(outputs).all(axis=1)).sum() > 1:
+        if (finished := np.isfinite(outputs).any(axis=1)).sum() > 1:
             self._offsets.append(self._region.offsets(self._centre, points[finished]))
             self._outputs.append(outputs[finished][:, None, self._region.problem.modelled_outputs])
 
