@@ -130,7 +130,8 @@ class Improvement:
             value = value if state.window is None else float(np.interp(value, np.sort(shown), np.sort(values)))
             self.best = Incumbent(self.best.x, value)
         if self._session.budget.spent >= self._end and self._session.remaining:
-            state.window = self._next_window(process, values[is_kept], scores.decisions[is_kept], every)
+            # Failed runs would pass for a wall here. A descent learns their edge, or that they have none.
+            state.window = None if is_lacking.any() else self._next_window(process, values, scores.decisions, every)
         return self.best
 
     @property
