@@ -6,7 +6,7 @@ from pyrsm.arrays import Floats, Indices
 from pyrsm.run.protocol import Asking, Session, replicate
 from pyrsm.subproblems.region import Region
 from pyrsm.surfaces.inference import Anova, anova
-from pyrsm.surfaces.missing import MOST_DOUBLINGS, column_means, is_scarce
+from pyrsm.surfaces.missing import MOST_DOUBLINGS, are_scarce, column_means
 from pyrsm.surfaces.regression import ROUNDING, Surface, fit, point_means
 
 
@@ -25,10 +25,8 @@ class Experiment:
         streams = self._fresh_streams(len(design), replications)
         offsets, outputs = yield from self._run(design, radius, streams)
         for _ in range(MOST_DOUBLINGS):
-            if (
-                not is_scarce(column_means(outputs.swapaxes(0, 1)))
-                or 4 * outputs[..., 0].size > self._session.remaining
-            ):
+            lacks = are_scarce(column_means(outputs.swapaxes(0, 1))).any()
+            if not lacks or 4 * outputs[..., 0].size > self._session.remaining:
                 break
             streams = self._fresh_streams(len(design), replications := 2 * replications)
             offsets, outputs = yield from self._run(design, radius, streams)

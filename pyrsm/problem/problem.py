@@ -14,9 +14,9 @@ from pyrsm.problem.constraints import Constraints, StochasticConstraints
 from pyrsm.problem.domains import Options, ReportedBinary, Steps
 from pyrsm.problem.risk import Tail
 from pyrsm.problem.sizes import typical_sizes
-from pyrsm.problem.symbolic import Evaluator, column, depends_on_each, each_depends_on, pick
+from pyrsm.problem.symbolic import Evaluator, column, each_depends_on, pick
 from pyrsm.solvers.choice import Solvers
-from pyrsm.surfaces.missing import with_stand_ins
+from pyrsm.surfaces.missing import column_means, with_stand_ins
 
 ENDLESS = 1e150  # the square of a larger number is close to overflow
 Bounded = TypeVar("Bounded", bound="Problem | Constraints | StochasticConstraints")
@@ -44,9 +44,7 @@ class Problem:
     definitions: ca.Function | None = None  # from x and the means to x, with the variables that a mean defines
     goals: ca.Function | None = None  # like `objective`, for each of several. That is then only a sum of them.
     solvers: Solvers = field(default_factory=Solvers)
-    log: Mapping[int, bool] = field(
-        default_factory=dict
-    )  # by variable: whether `log=` gave it a log scale, or a linear
+    log: Mapping[int, bool] = field(default_factory=dict)  # by variable: whether `log=` gave it a log scale
     choices: tuple[Options, ...] = ()
     steps: Mapping[int, Steps] = field(default_factory=dict)  # by variable
 
@@ -57,8 +55,7 @@ class Problem:
     @cached_property
     def modelled_outputs(self) -> Indices:
         """The outputs that the objective or a limit uses, and that therefore need a surface."""
-        x, means = self.symbols()
-        return np.flatnonzero(depends_on_each(self._quantities(x, means), means))
+        return np.flatnonzero(self.uses.any(axis=0))
 
     @cached_property
     def uses(self) -> Mask:
@@ -74,8 +71,7 @@ class Problem:
     @cached_property
     def is_constrained(self) -> Mask:
         """For each output, whether a stochastic constraint holds it."""
-        x, means = self.symbols()
-        return depends_on_each(self._quantities(x, means)[1:, 0], means)
+        return self.uses[1:].sum(axis=0) > 0
 
     @cached_property
     def needs_level(self) -> Mask:
@@ -118,6 +114,11 @@ class Problem:
         """The free integers, other than inputs that the user declared. Changing them takes a search among integers."""
         is_shown = np.arange(self.start.size) < self.start.size - self.hidden
         return self.integer & (self.lower < self.upper) & ~(self.is_input & is_shown)
+
+    @cached_property
+    def option_binaries(self) -> list[Indices]:
+        """For each Choice that a simulation reads, those of its binaries that are free."""
+        return [own for choice in self.choices if (own := choice.binaries[self.is_input[choice.binaries]]).size]
 
     @cached_property
     def has_log_steps(self) -> Mask:
@@ -178,9 +179,14 @@ class Problem:
         scores[finished] = np.where(np.isnan(filled) & ~self.uses.any(axis=0), 0, filled)
         return scores
 
-    def objective_slopes(self, means: Floats) -> Floats:
-        """In each mean, at the start."""
-        return self._linearized(self.start, means)[1].full()[0]
+    def means_of(self, outputs: Floats) -> Floats:
+        """From the runs at one decision. NaN for an output that none of them has."""
+        scores = self.scores(outputs) if self.tails else outputs
+        return np.where(np.isnan(outputs).all(axis=0), np.nan, column_means(scores))
+
+    def objective_slopes(self, x: Floats, means: Floats) -> Floats:
+        """In each mean."""
+        return self._linearized(x, means)[1].full()[0]
 
     def per_run(self, x: Floats, outputs: Floats) -> Floats:
         """One objective value for each run at x, NaN where the run failed."""

@@ -14,7 +14,7 @@ from pyrsm.run.noise import Noise, Record
 from pyrsm.run.protocol import Incumbent, Linearization
 from pyrsm.surfaces.intervals import binomial_interval, jumps_in, score_interval
 from pyrsm.surfaces.means import Mean
-from pyrsm.surfaces.missing import column_means, with_stand_ins
+from pyrsm.surfaces.missing import with_stand_ins
 from pyrsm.surfaces.replicates import pure_errors
 
 PLAIN = 2  # half-widths of its interval between a mean and a limit, at which the fresh runs alone confirm it
@@ -53,11 +53,7 @@ class Assessor:
 
     def assess(self, decision: Incumbent, outputs: Floats) -> Assessment:
         objective, *bodies = self.estimates(decision.x, outputs)
-        return Assessment(objective, self._verdicts(decision, outputs, bodies), self._means(outputs))
-
-    def _means(self, outputs: Floats) -> Floats:
-        scores = self._problem.scores(outputs) if self._problem.tails else outputs
-        return np.where(np.isnan(outputs).all(axis=0), math.nan, column_means(scores))
+        return Assessment(objective, self._verdicts(decision, outputs, bodies), self._problem.means_of(outputs))
 
     def estimates(self, x: Floats, outputs: Floats) -> list[Estimate]:
         """The objective, and then each simulated constraint's body. Each is from the runs that have what it reads."""
@@ -108,7 +104,7 @@ class Assessor:
 
     def _intervals(self, x: Floats, finished: Floats, samples: Floats) -> list[Pair]:
         """Each quantity is linear in the outputs here, by the delta method, and so are the jumps that it can make."""
-        means = self._means(finished)
+        means = self._problem.means_of(finished)
         scores = np.nan_to_num(self._problem.scores(finished)[:, self._modelled])  # no interval reads a NaN here
         noise = self._record.noise(x, finished := np.nan_to_num(with_stand_ins(finished)))
         if not noise.jumps.any() and self._few_streams(finished):  # a rare event may hide in any single run

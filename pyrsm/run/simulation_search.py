@@ -245,9 +245,8 @@ class SimulationSearch(Solve[Problem]):
             progress.first_final_stream = max(progress.first_final_stream, 1 + int(finals.max(initial=-1)))
         elif progress.ending and not self.best.is_exact:
             progress.final_runs = self.reserve
-        elif (
-            not progress.ending and session.state is None
-        ):  # its last decision is of use if it knew of most of the runs
+        elif not progress.ending and session.state is None:
+            # Its last decision is of use if it knew of most of the runs.
             progress.origin = self.best.x if self.iterations and 2 * strays < session.budget.spent else None
         self._save(is_due=True)
 

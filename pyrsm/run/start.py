@@ -56,8 +56,7 @@ def first_finished_run(
 
 def _with_other_options(problem: Problem) -> list[Floats]:
     """The start with one Choice changed, in each way that the constraints allow."""
-    free = [own for choice in problem.choices if (own := choice.binaries[problem.is_input[choice.binaries]]).size]
-    changes = [[(own, at) for at in own if not problem.start[at]] for own in free]
+    changes = [[(own, at) for at in own if not problem.start[at]] for own in problem.option_binaries]
     found = []
     for binaries, chosen in list(filter(None, chain(*zip_longest(*changes))))[:TRIES]:
         x, held = problem.start.copy(), np.isin(np.arange(problem.start.size), binaries)

@@ -23,10 +23,8 @@ class CurvedRows:
         holds = sparse.csr_array(ca.DM(ca.jacobian_sparsity(body := constraints.body(x), x), 1).sparse())
         self._own_rows = holds[:, problem.algebraic].sum(axis=1) == 0  # those among the inputs alone
         self._has_own = bool(np.any(~constraints.linear & self._own_rows))
-        self._has_shared = bool(
-            np.any(~constraints.linear & ~self._own_rows) and holds[~self._own_rows][:, problem.inputs].nnz
-        )
-        self._has_shared &= problem.algebraic.size <= MOST_FOLLOWING
+        can_follow = problem.algebraic.size <= MOST_FOLLOWING and holds[~self._own_rows][:, problem.inputs].nnz > 0
+        self._has_shared = bool(can_follow and np.any(~constraints.linear & ~self._own_rows))
         # Only the rows and the variables that take part are differentiated, since a model may have thousands more.
         self._rows = np.flatnonzero(self._own_rows | self._has_shared)
         is_free = (problem.lower < problem.upper) & (problem.is_input | self._has_shared)
@@ -41,9 +39,8 @@ class CurvedRows:
         for rows in [self._own_rows] * self._has_own + [every] * self._has_shared:
             for at in np.flatnonzero(self._misses(at_each_row(problem.constraints.body, points))[:, rows].any(axis=1)):
                 # If the other variables were not found, some may still exist. So only the inputs' own rows draw it in.
-                found = (
-                    self._drawn_in(centre, points[at]) if rows is self._own_rows else self._nearest(points[at], rows)
-                )
+                x = points[at]
+                found = self._drawn_in(centre, x) if rows is self._own_rows else self._nearest(x, rows)
                 if found is not None:
                     points[at, problem.inputs] = found[problem.inputs]
         return points
@@ -98,9 +95,7 @@ class CurvedRows:
             if not (np.isfinite(slopes).all() and slopes.any()):
                 return None
             moved = x.copy()
-            moved[self._free] -= (
-                units * np.linalg.lstsq(slopes, (values / self._sizes - limits)[is_active], rcond=None)[0]
-            )
+            moved[self._free] -= units * np.linalg.lstsq(slopes, (values / self._sizes - limits)[is_active], None)[0]
             x = np.clip(moved, problem.lower, problem.upper)
             units[(x != moved)[self._free]] = 0
         return None

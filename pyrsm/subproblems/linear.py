@@ -47,9 +47,8 @@ class LinearRows:
         found = first = self._model.solve(variant, effort)
         if first.point is not None and np.any(variant.integer & (variant.lower < variant.upper)):
             lower, upper = (np.where(variant.integer, first.point, bound) for bound in (variant.lower, variant.upper))
-            found = replace(
-                self._model.solve(variant := replace(variant, lower=lower, upper=upper)), status=first.status
-            )
+            variant = replace(variant, lower=lower, upper=upper)
+            found = replace(self._model.solve(variant), status=first.status)
             found = first if found.point is None else found
         if with_duals and found.point is not None and not found.duals.size:
             found = replace(found, duals=self._highs.solve(variant).duals)
@@ -84,9 +83,8 @@ class LinearRows:
         for (side, sign), (at, variable) in product(enumerate((1, -1)), enumerate(variables)):
             cost = np.zeros(free.size)
             cost[variable] = sign / problem.magnitude[variable]
-            if (
-                found := self._highs.solve(replace(self.variant(cost, problem.start, free), integer=free)).point
-            ) is not None:
+            relaxed = replace(self.variant(cost, problem.start, free), integer=free)
+            if (found := self._highs.solve(relaxed).point) is not None:
                 ends[side, at] = found[variable]
         return ends[0], ends[1]
 

@@ -20,8 +20,7 @@ MOST_WIDENINGS = 4  # of a move that is too short to change any sum
 class Projection:
     """An LP for each run, with the algebra's integers at a setting that is known to work. New settings take a MILP.
 
-    Integers that an input is a sum of are relaxed at first, since that input is searched as one number. The run
-    then goes to a nearby sum that they can give.
+    An input that is a sum of integers is searched as one number. Its runs go to nearby sums that they can give.
     """
 
     def __init__(self, problem: Problem, scale: Floats) -> None:
@@ -29,14 +28,11 @@ class Projection:
         self._weights = np.zeros(problem.start.size)
         self._weights[problem.inputs] = 1 / scale
         matrix = abs(problem.constraints.linear_part[0])
-        ties = np.flatnonzero(
-            np.isin(
-                np.array(problem.constraints.names)[problem.constraints.linear], problem.names[problem.shown.stop :]
-            )
-        )
-        self._integer = problem.integer & (problem.is_input | (matrix[ties].sum(axis=0) == 0))
+        names = np.array(problem.constraints.names)[problem.constraints.linear]
+        ties = np.flatnonzero(np.isin(names, problem.names[problem.shown.stop :]))  # rows that define an input
+        self._has_sums = bool(np.any(problem.integer & ~problem.is_input & (matrix[ties].sum(axis=0) > 0)))
         self._lucky: list[Floats] = []  # a setting that allowed the last run, which is tried first
-        self._switches, self._known = self._integer & ~problem.is_input, list[Floats]()
+        self._switches, self._known = problem.integer & ~problem.is_input, list[Floats]()
 
     def project(self, centre: Floats, points: Floats, searches: int = 0) -> Floats:
         """Only their inputs change. At most so many `searches` among the integers are made."""
@@ -47,14 +43,12 @@ class Projection:
         for at in np.argsort(distances < distances.max(), kind="stable"):
             point = distinct[at]
             if np.any(point[inputs] != centre[inputs]):
-                point[inputs] = self._attainable(centre, self._allowed(centre, point))[inputs]
+                point[inputs] = (self._attainable if self._has_sums else self._allowed)(centre, point)[inputs]
         return distinct[owner.ravel()]
 
     def _attainable(self, centre: Floats, target: Floats) -> Floats:
         """The nearest sums, or if those are the centre's, the next ones in the target's direction."""
         problem, inputs = self._problem, self._problem.inputs
-        if np.array_equal(self._integer, problem.integer):
-            return target
         variant = self._rows.variant(0 * target, centre, problem.lower == problem.upper)
         for _ in range(MOST_WIDENINGS):
             if (found := self._rounded(target)) is None or self._distance(found, centre) < 1e-7:
@@ -71,7 +65,7 @@ class Projection:
     def _rounded(self, target: Floats) -> Floats | None:
         """The relaxation leaves few integers fractional. Rounding those in turn takes LPs, which spare most MILPs."""
         problem = self._problem
-        held, is_whole = np.zeros(target.size, bool), problem.integer & ~problem.is_input
+        held, is_whole = np.zeros(target.size, bool), self._switches
 
         def relaxed(x: Floats) -> Floats | None:
             variant = replace(self._rows.variant(0 * x, x, held), integer=np.zeros(x.size, bool))
@@ -112,12 +106,11 @@ class Projection:
 
     def _nearest(self, target: Floats, setting: Floats, held: Mask) -> Floats:
         """The integer inputs are first left free, which saves a MILP wherever they come out whole."""
-        variant, integer = self._rows.variant(0 * target, setting, held), self._integer
+        variant, integer = self._rows.variant(0 * target, setting, held), self._problem.integer
         found = self._rows.nearest(target, self._weights, replace(variant, integer=integer & held), QUICK)
         if found is not None and np.abs(found - np.round(found))[integer].max(initial=0) > 1e-9:
-            found = self._rows.nearest(
-                target, self._weights, replace(variant, integer=integer), replace(QUICK, start=setting)
-            )
+            effort = replace(QUICK, start=setting)
+            found = self._rows.nearest(target, self._weights, replace(variant, integer=integer), effort)
         return setting if found is None else np.where(integer, np.round(found), found)
 
     def _distance(self, one: Floats, other: Floats) -> float:

@@ -75,9 +75,8 @@ class Region:
         inward = (self._interior - position) @ self.basis / radius
         offsets = radius * place(design, self._reduced_rows, room, inward) @ self.basis.T
         points = np.clip(self.points(centre, offsets), self.problem.lower, self.problem.upper)
-        for _ in range(
-            0 if self.problem.constraints.linear.all() or self._curved_rows.normals(centre).size else SHIFTS
-        ):
+        has_curved_walls = not (self.problem.constraints.linear.all() or self._curved_rows.normals(centre).size)
+        for _ in range(SHIFTS * has_curved_walls):
             # The whole design moves off a curved wall. Moved one by one, its points would lose their balance.
             moves = self._curved_rows.project(centre, points) - points
             move = moves[np.argmax(np.linalg.norm(self.offsets(0 * centre, moves), axis=1))]
@@ -125,9 +124,8 @@ class Region:
         moves = np.diag(np.sign(target - point)[problem.inputs] * problem.integer[problem.inputs])
         while True:
             offsets = self.offsets(centre, point) + np.vstack([0 * self.scale, moves / self.scale])
-            misses = np.maximum(offsets @ self._rows.T - self._room_at(centre), 0).sum(axis=1) + np.linalg.norm(
-                offsets @ across, axis=1
-            )
+            misses = np.maximum(offsets @ self._rows.T - self._room_at(centre), 0).sum(axis=1)
+            misses += np.linalg.norm(offsets @ across, axis=1)
             if misses[0] < 1e-9 or not (helps := misses[1:] < misses[0] - 1e-9).any():
                 return point
             best = np.argmax(helps * np.abs(target - point)[problem.inputs])

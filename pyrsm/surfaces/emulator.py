@@ -23,7 +23,8 @@ class Sites(NamedTuple):
 
 def as_sites(points: Floats, streams: Indices, values: Floats, most: int) -> Sites:
     """At most so many, since a fit's cost is cubic. Runs in one cell are averaged, and then some left out evenly."""
-    points, streams, values = (own[np.isfinite(values)] for own in (points, streams, values))
+    has_value = np.isfinite(values)
+    points, streams, values = points[has_value], streams[has_value], values[has_value]
     if len(points) <= most:
         return Sites(points, streams, values, np.ones(len(points)))
     for cells in GRIDS:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import spatial, special
 
-from pyrsm.arrays import Floats
+from pyrsm.arrays import Floats, Mask
 
 MOST_DOUBLINGS = 4  # of a sample in which an output is too scarce for a mean
 UNLIKELY = 0.01  # the chance of a streak, below which an output is taken to be undefined where it is missing
@@ -17,10 +17,10 @@ def column_means(table: Floats) -> Floats:
     return np.where(counts > 0, np.nansum(table, axis=0) / np.maximum(counts, 1), np.nan)
 
 
-def is_scarce(runs: Floats) -> bool:
-    """Whether some output has fewer than two values, although other outputs have more."""
-    counts = np.isfinite(runs).sum(axis=0)
-    return bool(counts.size and counts.min() < min(counts.max(), 2))
+def are_scarce(runs: Floats) -> Mask:
+    """For each output, whether it has fewer than two values, although more runs finished."""
+    is_there = np.isfinite(runs)
+    return is_there.sum(axis=0) < min(is_there.any(axis=1).sum(), 2)
 
 
 def with_stand_ins(runs: Floats) -> Floats:

@@ -51,6 +51,14 @@ def test_a_simulated_constraint_in_such_a_space():
     assert (result.fun, result.status) == (best, "converged")
 
 
+def test_a_point_with_an_undefined_output_is_not_called_the_optimum():
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var(within=pyo.Integers, bounds=(1, 12), initialize=12)
+    m.sim = pyrsm.Simulation(lambda n: [n, 1 / n if n > 3 else np.nan], inputs=[m.n], outputs=["cost", "wait"])
+    m.wait, m.cost = pyo.Constraint(expr=m.sim.mean["wait"] <= 2), pyo.Objective(expr=m.sim.mean["cost"])
+    assert pyrsm.solve(m, budget=100, seed=1).x.tolist() == [4]
+
+
 def test_noise_of_the_functions_own_is_not_taken_for_none():
     noise = np.random.default_rng(0)
     result = pyrsm.solve(grid(lambda n: (n[0] - 2) ** 2 + noise.normal(), (0, 5)), budget=200, seed=1)
@@ -105,3 +113,24 @@ def test_a_rare_event_of_the_functions_own_is_not_taken_for_no_noise():
     result = pyrsm.solve(m, budget=600, seed=1)
     assert "showed noise" not in result.message
     assert result.x[0] >= 2 or not result.success
+
+
+@pytest.mark.slow
+@on_most_seeds
+def test_a_choice_of_projects_with_a_simulated_loss(seed):
+    draws = np.random.default_rng(seed)
+    costs, loads = draws.integers(10, 40, 12), draws.integers(1, 9, (2, 12))
+    gains, funds = costs * draws.uniform(0.8, 1.6, 12), 0.55 * costs.sum()
+
+    def loss(u, v):
+        return 0.04 * u**2 + 0.03 * v**2 + 0.02 * u * v
+
+    m = pyo.ConcreteModel()
+    m.pick = pyo.Var(range(12), within=pyo.Binary)
+    picks = np.array(list(m.pick.values()))
+    m.funds = pyo.Constraint(expr=picks @ costs <= funds)
+    m.sim = pyrsm.Simulation(lambda x, rng: loss(*x) + 8 * own_noise(x, rng), inputs=[list(loads @ picks)])
+    m.profit = pyo.Objective(expr=picks @ gains - m.sim.mean, sense=pyo.maximize)
+    every = np.array([own for own in product((0, 1), repeat=12) if own @ costs <= funds])
+    x = pyrsm.solve(m, budget=300, seed=seed).x
+    assert x @ gains - loss(*loads @ x) > 0.985 * np.max(every @ gains - loss(*loads @ every.T))

@@ -69,7 +69,8 @@ def _penalty(problem: Problem, runs: Runs, output: int, tuning: Tuning) -> float
     has = np.isfinite(values := runs.outputs[:, output])
     if max(np.sum(values == end.reduce(values)) for end in (np.fmin, np.fmax)) < LEAST_PENALIZED:
         return np.nan
-    sign = np.sign(np.nan_to_num(problem.objective_slopes(np.nan_to_num(column_means(runs.outputs)))[output]))
+    slopes = problem.objective_slopes(problem.start, np.nan_to_num(column_means(runs.outputs)))
+    sign = np.sign(np.nan_to_num(slopes[output]))
     points, streams, values = runs.points[has], runs.streams[has], sign * values[has]
     is_worst = values == (worst := values.max(initial=-np.inf))
     if is_worst.sum() < LEAST_PENALIZED or np.unique(others := values[~is_worst]).size < LEAST_PENALIZED:

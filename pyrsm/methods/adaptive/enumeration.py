@@ -45,6 +45,8 @@ def run_through(experiments: Experiments, space: SearchSpace) -> Asking[bool]:
     if (yield from shows_noise(points, 1)):
         return False
     runs = own_runs()
+    if not len(runs := runs[np.isnan(runs.outputs[:, problem.modelled_outputs]).sum(axis=1) == 0]):  # else undefined
+        return False
     scores = Scorer(problem).scores(runs[np.unique(runs.points, axis=0, return_index=True)[1]])
     misses = np.where(scores.is_decision, np.maximum(scores.excesses, 0).sum(axis=1), np.inf)
     order = np.lexsort([scores.objectives, misses])

@@ -31,10 +31,10 @@ class Observations:
 
     def __init__(self, problem: Problem, runs: Runs, outliers: Outliers) -> None:
         modelled = problem.modelled_outputs
-        finished = runs[~problem.has_failed(runs.outputs)]
+        finished = runs[~(has_failed := problem.has_failed(runs.outputs))]
         self.points, self.streams, self.outputs = finished.points, finished.streams, finished.outputs[:, modelled]
         self.gradients = finished.gradients[:, modelled]
-        self._failures = runs.points[problem.has_failed(runs.outputs) & np.isin(runs.streams, self.streams)]
+        self._failures = runs.points[has_failed & np.isin(runs.streams, self.streams)]
         self.excess, self.shifts = outliers.set_aside(finished.numbers), outliers.shifts(problem, finished.numbers)
         self.has_steep_tail = outliers.shape_the_mean
         if np.any(np.abs(self.outputs) > LARGEST_OUTPUT):  # the history saw nothing smaller

@@ -111,13 +111,8 @@ class IntegerSearch:
         if not optimism:
             return means
         weights = self._subproblem.weights(self._centre, self._near.surfaces(self._near.centre))
-        return (
-            means
-            - optimism
-            * np.sign(weights)
-            * np.sqrt(variances)
-            * ~self._problem.is_constrained[self._problem.modelled_outputs]
-        )
+        is_free = ~self._problem.is_constrained[self._problem.modelled_outputs]
+        return means - optimism * np.sign(weights) * is_free * np.sqrt(variances)
 
     def _far_proposal(self, session: Session, optimism: float = 0.0) -> Floats | None:
         """Over the whole range. In a MILP, each quantity is taken as a sum of its profiles along the inputs."""
@@ -190,7 +185,7 @@ class IntegerSearch:
                 means[1], errors = predicted[1] + credence * miss, np.sqrt(credence * noise)
             before, after = ((point, subproblem.all_means(own)) for point, own in zip(pair, means, strict=True))
             gain = problem.value(*before) - problem.value(*after)
-            doubt = np.linalg.norm(problem.objective_slopes(after[1]) * subproblem.all_means(errors))
+            doubt = np.linalg.norm(problem.objective_slopes(*after) * subproblem.all_means(errors))
             if len(misses) >= most or abs(gain) >= OPTIMISM * doubt:
                 break
         # A miss within the noise is left for the next steps to make up.

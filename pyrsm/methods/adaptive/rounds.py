@@ -61,7 +61,7 @@ def contenders(experiments: Experiments, space: SearchSpace, starts: list[Floats
 def _runs_of_round(experiments: Experiments, descents: int) -> int:
     """An equal share for each round that is to come, and one for the winner if it has a use for runs."""
     problem = experiments.problem
-    has_ordered = problem.inputs.size > sum(problem.is_input[own.binaries].sum() for own in problem.choices)
+    has_ordered = problem.inputs.size > sum(own.size for own in problem.option_binaries)
     is_open = has_ordered or problem.stochastic is not None or needs_means(problem)
     return experiments.session.remaining // (math.ceil(math.log2(descents)) + is_open)
 

@@ -19,6 +19,7 @@ from pyrsm.methods.selection.differences import PairedDifferences
 from pyrsm.run.history import Runs
 from pyrsm.run.protocol import Asking, Batch
 from pyrsm.run.saving import savable
+from pyrsm.surfaces.missing import are_scarce
 
 MOST_JUDGES = 8  # the best candidates, any of which may eliminate another
 
@@ -139,8 +140,7 @@ class Selection:
         history, shape = self._history, self._shape(candidate.origin)
         rows = np.minimum(np.searchsorted(history.numbers, candidate.runs), len(history) - 1)
         outputs = np.where((history.numbers[rows] == candidate.runs)[:, None], history.outputs[rows], np.nan)
-        counts, uses = np.isfinite(outputs).sum(axis=0), self._problem.uses[0]
-        if not counts.any() or np.any(counts[uses] < min(np.isfinite(outputs).any(axis=1).sum(), 2)):
+        if np.isnan(outputs).all() or are_scarce(outputs)[self._problem.uses[0]].any():
             return None
         points = history.points[rows][:, shape.model.problem.is_input[history.variables]]
         here = candidate.x[shape.model.problem.inputs]
@@ -246,11 +246,9 @@ class Selection:
             # A walk from leader to leader on the same few streams would find the optimum of those streams alone.
             if not self._is_constrained and any(other.challenged for other in state.candidates):
                 state.first_runs = math.ceil(state.first_runs * self.tuning.walk_growth)
-            coarse, own.challenged = leader.shape.model.coarse, len(leader)
-            seen = {other.x[coarse].tobytes() for other in state.candidates}
-            found = challengers(leader, self._expected_excess(leader), seen, self._session.rng)
+            own.challenged = len(leader)
             affordable = math.ceil(self.tuning.exploring_share * left / state.first_runs)
-            state.candidates += [Candidate(x, coarse, own.origin) for x in found[:affordable]]
+            state.candidates += self._challengers(leader)[:affordable]
         will_step = can_step and not is_due and 3 * left > state.closing_runs  # so the start need not join yet
         if len(state.candidates) > known or will_step or state.later_runs or not self._is_constrained:
             return
@@ -266,14 +264,18 @@ class Selection:
                 nearest = min(missing, key=lambda x: float(model.sampling.distances((x - own.x)[inputs])))
                 self._add_fallback(model.region.allowed(own.x, (own.x + nearest)[None] / 2)[0], own.origin)
 
-    def _unseen_neighbours(self, leader: Standing) -> list[Candidate]:
-        """Without them, a leader on a slope would pass for the optimum."""
-        coarse = leader.shape.model.coarse
+    def _challengers(self, leader: Standing) -> list[Candidate]:
+        """Those that have not joined yet, the most promising first."""
         if leader.shape.surrogate is None:
             return []
+        coarse = leader.shape.model.coarse
         seen = {other.x[coarse].tobytes() for other in self.state.candidates}
         found = challengers(leader, self._expected_excess(leader), seen, self._session.rng)
-        return [Candidate(x, coarse, leader.candidate.origin) for x in found if np.abs(x - leader.x)[coarse].sum() == 1]
+        return [Candidate(x, coarse, leader.candidate.origin) for x in found]
+
+    def _unseen_neighbours(self, leader: Standing) -> list[Candidate]:
+        """Without them, a leader on a slope would pass for the optimum."""
+        return [own for own in self._challengers(leader) if np.abs(own.x - leader.x)[own.held].sum() == 1]
 
     def _add_fallback(self, x: Floats, origin: int) -> None:
         inputs, candidates = self._problem.inputs, self.state.candidates

@@ -36,8 +36,7 @@ class SearchSpace:
     """
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
-        free = (choice.binaries[problem.is_input[choice.binaries]] for choice in problem.choices)
-        self.problem, self._binaries = problem, [own for own in free if own.size]
+        self.problem, self._binaries = problem, problem.option_binaries
         self.counts = [own.size for own in self._binaries]
         self.is_option: Mask = np.isin(np.arange(problem.start.size), [at for own in self._binaries for at in own])
         self.ordered: Indices = np.flatnonzero(problem.is_input & ~self.is_option)
@@ -90,9 +89,8 @@ class SearchSpace:
         """A decision for each allowed setting of the inputs. None unless all are discrete, and at most so many."""
         problem, at = self.problem, self.ordered
         counts = [*(problem.upper - problem.lower + 1)[at], *self.counts]
-        if not problem.integer[at].all() or np.log(counts).sum() > math.log(
-            MOST_SIFTED if problem.constraints.names else most
-        ):
+        most_tried = MOST_SIFTED if problem.constraints.names else most
+        if not problem.integer[at].all() or np.log(counts).sum() > math.log(most_tried):
             return None
         grid = np.array(list(product(*(range(int(own)) for own in counts))), float)
         grid[:, : self.size] = (self._on_scales(problem.lower[at] + grid[:, : self.size]) - self._low) / self._width

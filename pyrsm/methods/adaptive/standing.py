@@ -21,7 +21,7 @@ from pyrsm.run.protocol import Incumbent
 from pyrsm.run.saving import savable
 from pyrsm.subproblems.algebraic import best_algebraic, needs_means
 from pyrsm.surfaces.means import Mean
-from pyrsm.surfaces.missing import column_means
+from pyrsm.surfaces.missing import are_scarce, column_means
 from pyrsm.surfaces.regression import Surface
 
 MARGIN_KEPT = 0.95  # the share of its margin that a constraint must have, since a margin depends on the move
@@ -89,7 +89,7 @@ class Standing:
         self._changes = self.changes_to(self._points)
         self.outputs = outputs - self._changes
         # What is known from elsewhere stands in for an output that too few have. Its margin then comes from `jumps`.
-        is_scarce = np.isfinite(outputs).sum(axis=0) < min(self.finished.sum(), 2)
+        is_scarce = are_scarce(outputs)
         elsewhere = np.nan_to_num(widened(column_means(observations.outputs)))
         self.outputs[np.ix_(self.finished, is_scarce)] = elsewhere[is_scarce]
         is_noisy, own = observations.has_shown_noise, outputs[self.finished][:, problem.modelled_outputs]

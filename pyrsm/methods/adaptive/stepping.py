@@ -160,14 +160,11 @@ class Stepper:
         points = np.tile([each.x for each in everyone], (streams, 1))
         outputs = yield from self._run(points, session.fresh_streams(streams).repeat(len(everyone)))
         misses = outputs.reshape(streams, len(everyone), -1) - [each.means for each in everyone]
-        is_gap = np.isnan(misses)
+        has_failed = np.isfinite(misses).sum(axis=2, keepdims=True) == 0
+        surprises = misses[:, :1] - misses
         # An output that the centre lacks too, or that goes missing by chance, says nothing against the prediction.
-        is_excused = (is_gap[:, :1] | self._runs.goes_missing_by_chance) & ~is_gap.all(axis=2, keepdims=True)
-        is_excused &= is_gap | is_gap[:, :1]
-        return (
-            np.where(is_excused & ~is_gap[:, :1].all(axis=2, keepdims=True), 0, misses[:, :1] - misses)[:, 1:]
-            @ self._weights
-        )
+        is_excused = (np.isnan(misses[:, :1]) | self._runs.goes_missing_by_chance) & ~(has_failed | has_failed[:, :1])
+        return np.where(is_excused & np.isnan(surprises), 0, surprises)[:, 1:] @ self._weights
 
     def _proposal(self, x: Floats) -> Proposal:
         (means,), (variances,) = self._surrogate.predict(x[None, self._problem.inputs])

@@ -20,7 +20,6 @@ from pyrsm.run.protocol import Asking, Batch, Incumbent, Save, Search, Session
 from pyrsm.subproblems.algebraic import best_algebraic
 from pyrsm.subproblems.region import Region
 from pyrsm.surfaces.hypervolume import undominated
-from pyrsm.surfaces.missing import column_means
 
 SHARPNESS = 8.0
 TRADE = 0.02  # the weight of the other objectives at an end, which settles ties
@@ -159,7 +158,7 @@ class ScalarizedSearch:
         streams = self._check_streams if self._check_streams.size else self._session.fresh_streams(LEAST_CHECKS)
         points = np.tile(found.x, (streams.size, 1))
         outputs = (yield from Batch(points, streams).ask()).outputs
-        means = column_means(self._problem.scores(outputs) if self._problem.tails else outputs)
+        means = self._problem.means_of(outputs)
         return Point(found, means, self._values(found.x, means))
 
     def _frontier(self) -> Frontier:

@@ -9,7 +9,7 @@ from pyrsm.methods.selection.differences import Difference, paired_difference, w
 from pyrsm.problem.problem import Problem
 from pyrsm.run.protocol import Asking, Batch, Incumbent, Session
 from pyrsm.surfaces.means import Mean
-from pyrsm.surfaces.missing import MOST_DOUBLINGS, is_scarce
+from pyrsm.surfaces.missing import MOST_DOUBLINGS, are_scarce
 
 
 class Samples:
@@ -35,7 +35,7 @@ class Samples:
         """Bring the centre and this candidate up to `size` runs each; or more, while an output is too scarce."""
         yield from self._run(entry, size)
         for _ in range(MOST_DOUBLINGS):
-            lacks = any(is_scarce(self._outputs[each][:, self._problem.modelled_outputs]) for each in (0, entry))
+            lacks = any(are_scarce(self._outputs[each])[self._problem.modelled_outputs].any() for each in (0, entry))
             if not lacks or 4 * (size := self.size(entry)) > self._session.remaining:
                 break
             yield from self._run(entry, 2 * size)
