@@ -12,7 +12,7 @@ from pyrsm.errors import InfeasibleError, SolverError
 if _typing.TYPE_CHECKING:
     from pyrsm import designs, methods
     from pyrsm.analysis.fitting import fit_surface
-    from pyrsm.api.evaluation import evaluate
+    from pyrsm.api.evaluation import compare, evaluate
     from pyrsm.api.information import information_value
     from pyrsm.api.optimizer import Optimizer
     from pyrsm.api.programs import extensive_form, from_scenarios, read_smps, sample, two_stage
@@ -37,6 +37,7 @@ __all__ = [
     "Result",
     "Simulation",
     "SolverError",
+    "compare",
     "designs",
     "evaluate",
     "extensive_form",
@@ -56,7 +57,7 @@ __all__ = [
 # Each is imported at its first use. That takes seconds, which a worker that only runs the simulator need not spend.
 _HOMES = {
     "analysis.fitting": ["fit_surface"],
-    "api": ["evaluate", "minimize", "solve"],
+    "api": ["compare", "evaluate", "minimize", "solve"],
     "run.command": ["Command"],
     "api.information": ["information_value"],
     "modeling.choice": ["Choice"],

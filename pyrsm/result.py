@@ -2,8 +2,10 @@
 
 import html
 import math
+import os
 import textwrap
 from dataclasses import InitVar, asdict, dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -11,10 +13,12 @@ import pandas as pd
 from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError, listing
 from pyrsm.report import export, markup, released, summary, text
+from pyrsm.report.writing import Destination
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from pyrsm.report.defence import Defence
     from pyrsm.report.landscape import Landscape
 
 Status = Literal["converged", "budget", "time_limit", "interrupted", "infeasible", "unconfirmed", "error", "running"]
@@ -85,6 +89,22 @@ class ConstraintEstimate(Estimate):
     is_broken: bool = False  # whether the runs show that it is violated; if neither, it is unconfirmed
 
 
+@dataclass(frozen=True)
+class Evaluation(Estimate):
+    """An `Estimate` of the objective, from `evaluate`.
+
+    Attributes:
+        outputs: An `Estimate` of each output's mean, named as in `Result.runs`.
+        constraints: A `ConstraintEstimate` for each simulated constraint. It is met if its whole interval is.
+    """
+
+    outputs: dict[str, Estimate] = field(default_factory=dict, hash=False)
+    constraints: dict[str, ConstraintEstimate] = field(default_factory=dict, hash=False)
+
+    def __str__(self) -> str:
+        return "\n".join(filter(None, [super().__str__(), text.columns(summary.simulated(self.mean, self))]))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A decision, and an estimate of its objective from streams that the search never saw.
@@ -96,13 +116,14 @@ class Result:
         fun: The objective at `x`.
         stderr: Its standard error.
         interval: Its 95% confidence interval, which need not be symmetric.
-        gap: For a two-stage method, a 95% upper bound on the distance to the optimum, in the objective's units.
-            Otherwise None.
+        gap: A 95% upper bound on how much better the optimum is, in the objective's units. The message says over
+            which decisions it holds. It is None if the runs support no bound, and the message then says why.
         status: "budget", "converged", "time_limit", "interrupted", "unconfirmed", "infeasible", "error" or "running".
         success: Whether the status is "budget" or "converged".
         message: How the solve ended, in words, with remarks on what the method did.
         warnings: Sentences that each say what is doubtful, and what to do. An ordinary solve has none.
         constraints: A `ConstraintEstimate` for each simulated constraint, by name.
+        outputs: An `Estimate` of each output's mean at `x`, named as in `runs`.
         history: An `Iteration` for each iteration.
         nfev: The number of runs, or of second-stage solves.
         nit: The number of iterations.
@@ -134,14 +155,18 @@ class Result:
     status: Status = "budget"
     warnings: tuple[str, ...] = ()  # each says what is doubtful, and what to do
     unmet_at_start: tuple[str, ...] = ()  # the simulated constraints that the runs at the start violated on average
+    outputs: dict[str, Estimate] = field(default_factory=dict)
     _landscape: InitVar["Landscape | None"] = None  # no field, since JSON has each of those
     _runs: InitVar[pd.DataFrame | None] = None
+    _defence: InitVar["Defence | None"] = None
 
-    def __post_init__(self, _landscape: "Landscape | None", _runs: pd.DataFrame | None) -> None:
-        vars(self).update(_landscape=_landscape, _runs=_runs)
+    def __post_init__(
+        self, _landscape: "Landscape | None", _runs: pd.DataFrame | None, _defence: "Defence | None"
+    ) -> None:
+        vars(self).update(_landscape=_landscape, _runs=_runs, _defence=_defence)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"outputs": {}} | state)
         if "status" not in state:
             vars(self).update(released.later_fields(self))
 
@@ -166,6 +191,48 @@ class Result:
                 "For its history, call to_frame()."
             )
         return runs.copy()
+
+    def alternatives(self) -> pd.DataFrame:
+        """The answer, and then its rivals with other options or integers, the best first. It costs no run.
+
+        Beside the variables, the columns are `runs`, those that the search made there; `difference`, the rival's
+        objective less the answer's, with its 95% interval `difference_low` to `difference_high`; `breaks`, the
+        simulated constraints that it seems to violate; and `ruled_out`, whether the runs show that it is worse or
+        infeasible. That verdict allows for the number of rivals, so it takes more than an interval that leaves out 0.
+        """
+        return self._defended("alternatives").alternatives()
+
+    def sensitivity(self) -> pd.DataFrame:
+        """One row for each simulated input. It costs no run, and has NaN for what the runs cannot tell.
+
+        `value` is the input's value in the answer, and `low` to `high` is where its best value may lie, at 95%. `down`
+        and `up` are the objective's change if it alone moves by one `step`, which is 1 for an integer. They are NaN
+        where the bounds or the algebra forbid that. `down_breaks` and `up_breaks` name the simulated constraints that
+        the move seems to violate. For a Choice, `down` is for its best other option, and `up` for its worst.
+        """
+        return self._defended("sensitivity").sensitivity()
+
+    def _defended(self, what: str) -> "Defence":
+        if (defence := vars(self).get("_defence")) is None:
+            raise UsageError(
+                f"This result has no {what}: it is of a two-stage method, or an earlier release stored it. "
+                "To weigh other decisions against it, call pyrsm.compare."
+            )
+        return defence
+
+    def to_html(self, path: str | os.PathLike[str] | None = None, title: str = "Result") -> str:
+        """The report, as one page that needs no other file. With a path, it is also written there.
+
+        Raises:
+            ValueError: If a file of that name exists, and is not an earlier report.
+        """
+        from pyrsm.report.page import report_page  # Matplotlib is slow to import
+
+        page = report_page(self, title)
+        if path is not None:
+            file = Destination(Path(path).expanduser(), "report", markup.is_report)
+            file.write(page.encode("utf-8", "backslashreplace"))
+        return page
 
     def to_frame(self) -> pd.DataFrame:
         """The history: one row for each iteration, and a column for each variable."""

@@ -68,6 +68,7 @@ class Optimizer:
         confidence: float = 0.95,
         prior_runs: Any = None,
         batch_size: int | None = None,
+        abs_tolerance: float | None = None,
     ) -> None:
         settings = Settings.among(locals() | {"progress": False})
         self._model: CompiledModel | None = None

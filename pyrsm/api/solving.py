@@ -35,6 +35,7 @@ def solve(
     prior_runs: Any = None,
     batch_size: int | None = None,
     run_timeout: float | None = None,
+    abs_tolerance: float | None = None,
 ) -> Result:
     """Optimize a Pyomo model or a two-stage program, and leave the answer in the model's variables.
 
@@ -58,6 +59,8 @@ def solve(
         batch_size: So many runs are asked for at a time. The result may depend on it, but not on `workers`.
         run_timeout: Seconds, after which a run is ended and counts as a `TimeoutError` from the simulator. The runs
             are then made in a worker process, even if there is only one. It cannot be given with `executor`.
+        abs_tolerance: Stop as "converged" once the result's `gap` is this small, in the objective's units, and the
+            simulated constraints are confirmed. The budget is then only a cap.
 
     Returns:
         The decision, a fresh estimate of its objective with a 95% interval, and the history.
@@ -101,6 +104,7 @@ def minimize(
     prior_runs: Any = None,
     batch_size: int | None = None,
     run_timeout: float | None = None,
+    abs_tolerance: float | None = None,
 ) -> Result:
     """Minimize the mean of `fun(x, rng)`. The keywords from `budget` on are those of `solve`.
 

@@ -14,9 +14,9 @@ from pyrsm import designs
 from pyrsm.analysis.coding import options_of
 from pyrsm.analysis.fitting import fit_surface
 from pyrsm.cli.tables import as_csv, check_format, content_for
-from pyrsm.cli.writing import Destination
 from pyrsm.errors import UsageError
 from pyrsm.report.export import to_json
+from pyrsm.report.writing import Destination
 
 DESIGNS = {name.replace("_", "-"): getattr(designs, name) for name in designs.__all__}
 DIGITS = "%.14g"

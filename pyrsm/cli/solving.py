@@ -13,12 +13,12 @@ from pyrsm.api.trade_offs import pareto
 from pyrsm.cli.model_file import load
 from pyrsm.cli.output import output_to_stderr
 from pyrsm.cli.tables import check_format, content_for
-from pyrsm.cli.writing import Destination
 from pyrsm.errors import UsageError
 from pyrsm.methods.registry import BY_NAME
 from pyrsm.modeling.from_pyomo import compile_model
 from pyrsm.report.front import Front
 from pyrsm.report.markup import is_report
+from pyrsm.report.writing import Destination
 from pyrsm.result import Result
 from pyrsm.run.settings import KEYWORDS
 
@@ -40,6 +40,7 @@ def declare(command: argparse.ArgumentParser) -> None:
     add("--pareto", nargs="+", metavar="OBJECTIVE", help="find the front of these two or three objectives")
     add("--solver", metavar="NAME", help="for the steps: highs, ipopt, or any Pyomo solver (default: pyrsm chooses)")
     add("--tolerance", type=float, metavar="X", help="two-stage only: the relative gap to stop at")
+    add("--abs-tolerance", type=float, metavar="X", help="stop once the gap to the optimum is at most this")
     add("--confidence", type=float, default=0.95, metavar="P", help="that simulated constraints hold")
     add("--workers", type=int, metavar="N", help="local processes that share the runs")
     add("--batch-size", type=int, metavar="N", help="ask for so many runs at a time")

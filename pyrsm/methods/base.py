@@ -1,8 +1,11 @@
 """What all the methods over a simulation share."""
 
 from pyrsm.methods.fixed_inputs import search_algebra_only
+from pyrsm.methods.optimality.findings import findings
+from pyrsm.methods.tuning import Tuning
 from pyrsm.methods.warm_start import promising_start
 from pyrsm.problem.problem import Problem
+from pyrsm.run.findings import Findings
 from pyrsm.run.history import Runs
 from pyrsm.run.outcome import Outcome
 from pyrsm.run.protocol import Incumbent, Search, Session
@@ -20,6 +23,9 @@ class SimulationMethod(Method[Problem]):
 
     def warm_start(self, problem: Problem, runs: Runs) -> Incumbent | None:
         return promising_start(problem, runs)
+
+    def findings(self, problem: Problem, session: Session, best: Incumbent) -> Findings:
+        return findings(problem, session, best, Tuning())
 
     def begin(self, problem: Problem, session: Session) -> Search:
         return (self.search if self.least_runs(problem) else search_algebra_only)(problem, session)

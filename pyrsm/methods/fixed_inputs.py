@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyrsm.arrays import Floats
 from pyrsm.methods.selection.feasibility import Evidence, unmet, unseen_jumps
 from pyrsm.problem.problem import Problem
 from pyrsm.run.protocol import Incumbent, Linearization, Search, Session, replicate
@@ -21,10 +22,15 @@ def search_algebra_only(problem: Problem, session: Session) -> Search:
     if not len(outputs) or np.isnan(problem.scores(outputs)).any():
         return False
     jumps = unseen_jumps(outputs, outputs, is_noisy=False)
-    evidence = Evidence(problem, penalty, x, outputs, jumps)
+
+    def evidence_at(x: Floats) -> Evidence:
+        (evidence := Evidence(problem, penalty, x, outputs, jumps)).shape(problem.scores(outputs))
+        return evidence
+
+    evidence = evidence_at(x)
     for _ in range(PASSES if penalty else 1):
         x = best_algebraic(problem, x, evidence.means, evidence.margins(session.confidence))
-        evidence = Evidence(problem, penalty, x, outputs, jumps)
+        evidence = evidence_at(x)
     penalty = Penalty(problem, 0.99 * evidence.margins(session.confidence))
     penalty.measure(x, evidence.means, problem.magnitude, np.abs(evidence.means))
     violated = penalty.violation(x, evidence.means) > 0

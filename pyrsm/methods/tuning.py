@@ -90,6 +90,7 @@ class Tuning:
     outlier_significance: float = 0.002  # low, since their trend is tested after each batch
 
     # The selection
+    runs_per_listed: float = 20  # with fewer for each decision, a surrogate makes more of the runs than a list does
     challenge_share: float = 0.01  # of the runs, with continuous inputs and no stochastic constraint
     selection_share: float = 0.55  # the most otherwise
     leader_share: float = 0.33  # of its runs, the last, which go to the leader alone

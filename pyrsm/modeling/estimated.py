@@ -68,7 +68,7 @@ class EstimatedBlock(_NoNumber, ScalarBlock):
         self._estimates: tuple[list[Any], list[float], list[float]] | None = None
 
     def _declare_mean(
-        self, inputs: Sequence[Any] = (), outputs: Sequence[str] | None = None, units: Any = None
+        self, inputs: Sequence[Any] = (), outputs: Sequence[Any] | None = None, units: Any = None
     ) -> None:
         self.solve_with_pyrsm = Solve_with_pyrsm()
         arg_units = [pyo.units.get_units(own) if _has_units(own) else None for own in inputs]
@@ -85,7 +85,7 @@ class EstimatedBlock(_NoNumber, ScalarBlock):
             means = {name: self._term(number, name) for number, name in enumerate(outputs)}
             self.mean = _Means(list(outputs), initialize=means)
 
-    def _term(self, number: int, output: str | None) -> Any:
+    def _term(self, number: int, output: Any) -> Any:
         units = getattr(self, "_units", None)  # a model stored by release 0.1.0 has none
         unit, term = (
             units.get(output) if isinstance(units, Mapping) else units,
@@ -106,7 +106,7 @@ class EstimatedBlock(_NoNumber, ScalarBlock):
     def input_count(self) -> int:
         return len(self._arguments) - 1
 
-    def cvar(self, level: float, output: str | None = None, tail: str = "upper") -> Any:
+    def cvar(self, level: float, output: Any = None, tail: str = "upper") -> Any:
         """The conditional value at risk, as an expression that may stand wherever `mean` may.
 
         Args:

@@ -144,6 +144,7 @@ def compile_model(
     problem = replace(
         problem,
         goals=goals,
+        objective_name=objective.name,
         tails=_tails(blocks),
         hidden=start.size - known,
         is_guessed=is_guessed,

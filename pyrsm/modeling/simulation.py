@@ -1,9 +1,10 @@
 """The Pyomo component that puts a simulation into a model."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Self
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.common.numeric_types import native_numeric_types
@@ -36,8 +37,8 @@ class Simulation(EstimatedBlock):
         inputs: Vars, Choices, Params, expressions or numbers. The function gets a scalar one as a float, and an
             indexed one, or a list of scalars, as a 1-D array in index order. Integer Vars arrive as integers,
             and a Choice as its option.
-        outputs: The keys of the dict that the function returns, and the index of `mean`. Without them the
-            function returns one number.
+        outputs: The index of `mean`: a list of names or other labels, or a Pyomo set. The function returns a dict
+            with these keys, or an array in their order. Without them it returns one number.
         jac: Whether the function returns `(value, gradient)`.
         units: Pyomo's units of the output, or a dict of them by output. Inputs arrive as numbers in their own units.
         log: The variables among the inputs to search on a log scale, and no others. By default pyrsm chooses.
@@ -49,7 +50,7 @@ class Simulation(EstimatedBlock):
         self,
         function: Callable[..., Any] | None,
         inputs: Any,
-        outputs: Sequence[str] | None = None,
+        outputs: Any = None,
         jac: bool = False,
         units: Any = None,
         log: Any = None,
@@ -59,7 +60,9 @@ class Simulation(EstimatedBlock):
             inputs = [inputs]
         if not isinstance(inputs, Iterable) or isinstance(inputs, str | dict | set):
             raise UsageError(f"A Simulation's inputs must be a list, like [m.x, m.y], not {describe(inputs)}.")
-        self._function, self._jac, self._outputs = _Uncopied(function), jac, _output_names(outputs)
+        self._function, self._jac = _Uncopied(function), jac
+        self._outputs = None if _is_pyomo(outputs) else _labels(outputs)
+        self._output_sets = [outputs] * _is_pyomo(outputs)  # it may not be constructed yet
         self._units = units
         self._inputs = [_as_list_if_sequence(given) for given in inputs]
         if log is not None:
@@ -72,6 +75,8 @@ class Simulation(EstimatedBlock):
         if self.is_constructed():
             return
         super().construct(data)
+        if sets := vars(self).pop("_output_sets", None):
+            self._outputs = _labels(*sets)
         self.black_box()  # so that a mistake surfaces at the line that made it
         scalars = self.scalar_inputs()
         self._input_count = len(scalars)
@@ -165,12 +170,18 @@ def _as_list_if_sequence(given: Any) -> Any:
     return [_as_list_if_sequence(entry) for entry in given]
 
 
-def _output_names(outputs: Any) -> tuple[str, ...] | None:
+def _labels(outputs: Any) -> tuple[Hashable, ...] | None:
     if outputs is None:
         return None
-    names = tuple(outputs) if isinstance(outputs, Iterable) and not isinstance(outputs, str | set) else ()
-    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+    is_ordered = isinstance(outputs, Iterable) and not isinstance(outputs, str | set | frozenset)
+    if _is_pyomo(outputs):
+        is_ordered = hasattr(outputs, "isordered") and not outputs.is_indexed() and outputs.isfinite()
+        is_ordered = is_ordered and outputs.isordered()
+    labels = tuple(own.item() if isinstance(own, np.number | np.str_) else own for own in outputs) if is_ordered else ()
+    are_keys = all(isinstance(own, Hashable) and own is not None and not _is_pyomo(own) for own in labels)
+    if not (labels and are_keys) or min(len(set(labels)), len(set(map(str, labels)))) < len(labels):
         raise UsageError(
-            f"A Simulation's outputs must be a list of different names, like ['cost', 'wait'], not {describe(outputs)}."
+            "A Simulation's outputs must be a list of different names, like ['cost', 'wait'], or an ordered Pyomo "
+            f"set, not {describe(outputs)}."
         )
-    return names
+    return labels

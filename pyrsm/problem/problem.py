@@ -47,6 +47,7 @@ class Problem:
     log: Mapping[int, bool] = field(default_factory=dict)  # by variable: whether `log=` gave it a log scale
     choices: tuple[Options, ...] = ()
     steps: Mapping[int, Steps] = field(default_factory=dict)  # by variable
+    objective_name: str = "objective"
 
     @property
     def shown(self) -> slice:
@@ -56,6 +57,11 @@ class Problem:
     def modelled_outputs(self) -> Indices:
         """The outputs that the objective or a limit uses, and that therefore need a surface."""
         return np.flatnonzero(self.uses.any(axis=0))
+
+    @property
+    def plain_outputs(self) -> list[int]:
+        """Those that are no cvar."""
+        return [at for at in range(len(self.reads)) if at not in self.tails]
 
     @cached_property
     def uses(self) -> Mask:
@@ -184,9 +190,15 @@ class Problem:
         scores = self.scores(outputs) if self.tails else outputs
         return np.where(np.isnan(outputs).all(axis=0), np.nan, column_means(scores))
 
-    def objective_slopes(self, x: Floats, means: Floats) -> Floats:
-        """In each mean."""
-        return self._linearized(x, means)[1].full()[0]
+    def slopes(self, x: Floats, means: Floats) -> Floats:
+        """Quantities by outputs: of the objective in each mean, and then of each simulated constraint's body."""
+        return self._linearized(x, means)[1].full()
+
+    @cached_property
+    def is_curved(self) -> Mask:
+        """For each of those quantities, whether it is nonlinear in the means."""
+        x, means = self.symbols()
+        return each_depends_on(self._quantities(x, means), means, nonlinearly=True)
 
     def per_run(self, x: Floats, outputs: Floats) -> Floats:
         """One objective value for each run at x, NaN where the run failed."""

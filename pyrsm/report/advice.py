@@ -28,9 +28,17 @@ NO_INTERVAL = (
     "Too few fresh runs finished at the answer to give the objective an interval. "
     "Call pyrsm.evaluate there, or solve again with more time or runs."
 )
+FAILED_REPLICATIONS = (
+    "Some runs failed, and each mean is over the others. If runs fail more often where they would have been bad, "
+    "the comparison flatters that decision. Let the simulation return a cost for them."
+)
 NOT_ASSESSED = (
     "The solve ended before any decision was shown to be feasible in fresh scenarios. "
     "Give it a larger budget or more time."
+)
+ABOVE_TOLERANCE = (
+    "The solve ended before it could show that the answer is within abs_tolerance of the optimum. "
+    "Give a larger budget, or a larger abs_tolerance."
 )
 
 

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pyrsm.errors import option_label
+from pyrsm.report.summary import is_two_stage
 
 if TYPE_CHECKING:
     from pyrsm.result import Result
 
 
 def history_frame(result: "Result") -> pd.DataFrame:
-    own, history = ["nfev", "fun", "stderr" if result.gap is None else "bound"], result.history
+    own, history = ["nfev", "fun", "bound" if is_two_stage(result) else "stderr"], result.history
     own += ["unmet"] * bool(result.constraints)
     rows = [[*(getattr(entry, name) for name in own), *entry.x] for entry in history]
     index, names = pd.Index([entry.nit for entry in history], name="nit"), list(result.values)[: result.x.size]

@@ -1,16 +1,17 @@
 """Pictures of a solve. Matplotlib is slow to import, so this module is imported only when one is asked for."""
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyrsm.report.summary import binaries_of
+from pyrsm.report.summary import binaries_of, is_two_stage
 
 if TYPE_CHECKING:
-    from pyrsm.result import Result
+    from pyrsm.result import Estimate, Result
 
 INK, ACCENT, AMBER = "#1f5fa8", "#c8452d", "#d98a00"
 UNMET: dict[str, Any] = {"color": AMBER, "marker": "x", "linestyle": "", "label": "not shown to be feasible"}
@@ -37,8 +38,8 @@ def draw_progress(figure: Figure, result: "Result") -> Figure:
     (panel,) = panels(figure, 1, (7.2, 4.4))
     history = [(entry.nfev, entry.fun, entry.stderr, entry.bound) for entry in result.history]
     runs, values, errors, bounds = np.array(history, float).reshape(-1, 4).T
-    is_two_stage, marker = result.gap is not None, "." if len(runs) < 30 else ""
-    label = "best decision so far" if is_two_stage else "the search's own estimate"
+    has_cuts, marker = is_two_stage(result), "." if len(runs) < 30 else ""
+    label = "best decision so far" if has_cuts else "the search's own estimate"
     panel.plot(runs, values, color=INK, marker=marker, label=label)
     if np.isfinite(errors).any():
         panel.fill_between(
@@ -71,10 +72,43 @@ def draw_progress(figure: Figure, result: "Result") -> Figure:
     panel.ticklabel_format(useOffset=False)
     _focus(panel, values, np.array([*result.interval, result.fun, limit, start]), bounds)
     panel.set(
-        xlabel="second-stage solves" if is_two_stage else "runs", ylabel=f"objective ({result.sense})", xlim=(0, None)
+        xlabel="second-stage solves" if has_cuts else "runs", ylabel=f"objective ({result.sense})", xlim=(0, None)
     )
     panel.grid(alpha=0.25)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def draw_differences(figure: Figure, found: Mapping[str, Mapping[str, "Estimate"]], first: str) -> Figure:
+    """A panel for each quantity, with a row for each decision."""
+    names = list(next(iter(found.values())))
+    size = 7.2 if len(found) == 1 else 3.6, 1.3 + 0.35 * len(names)
+    for panel, (quantity, own) in zip(panels(figure, len(found), size), found.items(), strict=True):
+        means, ends = np.array([each.mean for each in own.values()]), [each.interval for each in own.values()]
+        panel.axvline(0, color="grey", linewidth=1)
+        margins = np.nan_to_num(np.abs(np.transpose(ends) - means))
+        panel.errorbar(means, range(len(names)), xerr=margins, color=INK, fmt="o", capsize=4)
+        panel.set_yticks(range(len(names)), names, **LITERAL)
+        panel.set_ylim(len(names) - 0.5, -0.5)
+        panel.set_title(quantity, fontsize="medium", **LITERAL)
+        panel.grid(alpha=0.25, axis="x")
+    figure.supxlabel(f"difference from '{first}', with its 95% interval", fontsize="medium", **LITERAL)
+    return figure
+
+
+def draw_outputs(figure: Figure, answer: Mapping[str, "Estimate"], start: Mapping[str, "Estimate"]) -> Figure:
+    """Many outputs in their order, as a series."""
+    (panel,), names = panels(figure, 1, (7.2, 3.6)), list(answer)
+    for label, color, found in ("at the start", "grey", start), ("at the answer", INK, answer):
+        if found:
+            means, low, high = np.transpose([(found[name].mean, *found[name].interval) for name in names])
+            panel.plot(means, color=color, label=label)
+            panel.fill_between(range(len(names)), low, high, color=color, alpha=0.18, linewidth=0)
+    ticks = range(0, len(names), math.ceil(len(names) / 7))
+    panel.set_xticks(ticks, [names[at] for at in ticks], **LITERAL)
+    panel.set_ylabel("mean, with its 95% interval")
+    panel.grid(alpha=0.25)
+    panel.legend(frameon=False)
     return figure
 
 
@@ -134,5 +168,5 @@ def draw_paths(figure: Figure, result: "Result", variables: list[str] | None = N
         panel.grid(alpha=0.25)
     if variables and (unmet.size or doubt):
         figure.axes[0].legend(fontsize="small")
-    figure.supxlabel("runs" if result.gap is None else "second-stage solves", fontsize="medium")
+    figure.supxlabel("second-stage solves" if is_two_stage(result) else "runs", fontsize="medium")
     return figure

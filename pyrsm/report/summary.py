@@ -1,14 +1,17 @@
 """A result as rows of text."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from pyrsm.errors import count, option_label
 from pyrsm.report.text import estimate, gap, runs
 
 if TYPE_CHECKING:
-    from pyrsm.result import ConstraintEstimate, Result
+    from pyrsm.result import ConstraintEstimate, Estimate, Evaluation, Result
 
 MOST_VARIABLES_SHOWN, MOST_VARIABLES_IN_A_ROW = 20, 6
 
@@ -57,16 +60,50 @@ def verdict(own: "ConstraintEstimate") -> str:
     return "met" if own.is_met else "broken" if own.is_broken else "unconfirmed"
 
 
-def facts(result: "Result") -> list[tuple[str, str]]:
-    """The objective and any gap, each constraint, the status and the effort."""
-    rows = [("objective", estimate(result.fun, result.interval))]
-    if result.gap is not None:
-        rows.append(("gap", gap(result.gap, result.fun)))
-    for name, own in result.constraints.items():
-        rows.append((name, f"{estimate(own.mean, own.interval)}, for {limits(*own.limits)}: {verdict(own)}"))
-    spent = runs(result.nfev, result.failures, "run" if result.gap is None else "second-stage solve")
-    return [
-        *rows,
-        ("status", result.status),
-        ("effort", f"{spent}, {count(result.nit, 'iteration')}, seed {result.seed}"),
+def is_two_stage(result: "Result") -> bool:
+    """Whether a two-stage method made it. Before simulations had a gap, only those results had one."""
+    return result.gap is not None and vars(result).get("_defence") is None
+
+
+def shortened(rows: list[tuple[str, str]], noun: str) -> list[tuple[str, str]]:
+    rest = len(rows) - MOST_VARIABLES_SHOWN
+    return rows[:MOST_VARIABLES_SHOWN] + [("...", f"and {rest:,} more {noun}")] * (rest > 0)
+
+
+def repeats(mean: ArrayLike, others: Iterable[ArrayLike]) -> bool:
+    """Whether an output's mean is shown already, as the objective or a constraint."""
+    return any(np.allclose(mean, own, rtol=1e-10, atol=0) for own in others)
+
+
+def distinct_outputs(fun: float, own: "Result | Evaluation") -> dict[str, "Estimate"]:
+    """Those that some run has. A simulation's only output is left out if it is the objective or a constraint."""
+    shown = [fun, *(each.mean for each in own.constraints.values())] if len(own.outputs) == 1 else []
+    return {
+        name: each for name, each in own.outputs.items() if each.failures < each.nfev and not repeats(each.mean, shown)
+    }
+
+
+def simulated(fun: float, own: "Result | Evaluation") -> list[tuple[str, str]]:
+    """Each constraint, and then the outputs."""
+    rows = [
+        (name, f"{estimate(each.mean, each.interval)}, for {limits(*each.limits)}: {verdict(each)}")
+        for name, each in own.constraints.items()
     ]
+    outputs = [
+        (f"mean of {name}", estimate(each.mean, each.interval)) for name, each in distinct_outputs(fun, own).items()
+    ]
+    return rows + shortened(outputs, "outputs")
+
+
+def bound(result: "Result") -> list[tuple[str, str]]:
+    return [] if result.gap is None else [("gap", gap(result.gap, result.fun))]
+
+
+def effort(result: "Result") -> tuple[str, str]:
+    spent = runs(result.nfev, result.failures, "second-stage solve" if is_two_stage(result) else "run")
+    return "effort", f"{spent}, {count(result.nit, 'iteration')}, seed {result.seed}"
+
+
+def facts(result: "Result") -> list[tuple[str, str]]:
+    objective = "objective", estimate(result.fun, result.interval)
+    return [objective, *bound(result), *simulated(result.fun, result), ("status", result.status), effort(result)]

@@ -14,6 +14,7 @@ from pyrsm.arrays import Floats, Mask
 from pyrsm.errors import UsageError
 from pyrsm.report.landscape import Landscape, Slice, Slicer
 from pyrsm.report.plots import ACCENT, AMBER, INK, LITERAL
+from pyrsm.report.summary import is_two_stage
 
 if TYPE_CHECKING:
     from pyrsm.result import Result
@@ -31,7 +32,7 @@ def landscape_of(result: "Result") -> Landscape:
         reason = "No input of the simulation was free to move. Unfix one, and solve again."
     elif land is not None:
         reason = "Its runs are at fewer than three points. Solve again with more runs or more time."
-    elif result.gap is not None:
+    elif is_two_stage(result):
         reason = "A two-stage method works with cuts, and fits none. Call plot() for its bounds."
     else:
         reason = (

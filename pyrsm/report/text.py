@@ -17,10 +17,15 @@ def estimate(mean: float, interval: tuple[float, float]) -> str:
         return f"{mean:.6g} (no interval)"
     size = max(abs(low), abs(high))
     if high - low <= 1e-10 * size:
-        return f"{mean:.10g} (no sampling error seen)"
+        return f"{mean:.10g}"
     decimals = 2 - math.floor(math.log10(high - low))
     digits = f".{max(decimals, 0)}f" if 1e-4 <= size < 1e12 else f".{decimals + math.floor(math.log10(size))}e"
     return f"{mean:{digits}} (95% interval {low:{digits}} to {high:{digits}})"
+
+
+def short_estimate(mean: float, interval: tuple[float, float]) -> str:
+    """For a table that says once what its brackets hold."""
+    return estimate(mean, interval).replace("95% interval ", "")
 
 
 def gap(bound: float, objective: float) -> str:
@@ -35,6 +40,8 @@ def cell(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else option_label(value)
 
 
-def columns(rows: Sequence[tuple[str, str]]) -> str:
-    width = max((len(label) for label, _ in rows), default=0)
-    return "\n".join(f"  {label:{width}}  {entry}" for label, entry in rows)
+def columns(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "".join(f"  {own:{width}}" for own, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    )

@@ -1,21 +1,24 @@
 """The assessment of a decision: its objective and simulated constraints, from fresh runs and the noise in all runs."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import astuple, replace
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from pyrsm.arrays import Floats
+from pyrsm.problem.curvature import Curvature, curvatures, least_possible
 from pyrsm.problem.problem import Problem
-from pyrsm.problem.symbolic import column
 from pyrsm.result import ConstraintEstimate, Estimate
-from pyrsm.run.noise import Noise, Record
+from pyrsm.run.history import Runs
+from pyrsm.run.noise import RUNS_FOR_A_RANGE, Noise, Record
 from pyrsm.run.protocol import Incumbent, Linearization
+from pyrsm.run.simulator import Simulator
 from pyrsm.surfaces.intervals import binomial_interval, jumps_in, score_interval
 from pyrsm.surfaces.means import Mean
 from pyrsm.surfaces.missing import with_stand_ins
-from pyrsm.surfaces.replicates import pure_errors
+from pyrsm.surfaces.replicates import pure_errors, replicate_groups
 
 PLAIN = 2  # half-widths of its interval between a mean and a limit, at which the fresh runs alone confirm it
 ENOUGH_STREAMS = 60  # so many miss an event in a twentieth of the runs less than one time in twenty
@@ -29,6 +32,16 @@ def as_estimate(mean: Mean, interval: Pair, sign: float, nfev: int, failures: in
     # Runs that all agreed have a standard error of zero, which must not pass for exact if the interval does not.
     stderr = mean.stderr or (high - low) / 4
     return Estimate(sign * mean.value + 0.0, stderr, (low, high), nfev, failures)
+
+
+def unbiased(sample: Floats, interval: Pair, bend: Curvature, least: float = -math.inf) -> tuple[Mean, Pair]:
+    """From the values of the delta method, and their interval. The truth is known to be at `least` so high."""
+    mean, (low, high) = Mean.of(sample - bend.bias), score_interval(sample, bend.up, bend.down)
+    low = min(low, interval[0]) - bend.bias - max(bend.doubt, 0)
+    high = max(high, interval[1]) - bend.bias - min(bend.doubt, 0)
+    if (lift := least - mean.value) > 0:  # the runs were lucky, and no less is known for that
+        mean, high = replace(mean, value=least), high + lift
+    return mean, (max(low, least), high)
 
 
 class Assessment(NamedTuple):
@@ -46,10 +59,6 @@ class Assessor:
         """`record` has the other runs. `is_random` says that the simulation takes random numbers."""
         self._problem, self._record, self._is_random = problem, record, is_random
         self._modelled = problem.modelled_outputs
-        x, means = problem.symbols()
-        bodies = [] if problem.stochastic is None else [problem.stochastic.body(x, means)]
-        quantities = column([problem.objective(x, means), *bodies])
-        self._slopes = ca.Function("slopes", [x, means], [ca.jacobian(quantities, means)])
 
     def assess(self, decision: Incumbent, outputs: Floats) -> Assessment:
         objective, *bodies = self.estimates(decision.x, outputs)
@@ -62,9 +71,14 @@ class Assessor:
         for rows in np.unique(used, axis=0) if len(outputs) else used[:1]:
             samples = problem.quantities_per_run(x, finished := outputs[rows]).T
             intervals = self._intervals(x, finished, samples) if len(finished) > 1 else [(math.nan,) * 2] * len(samples)
+            bends = curvatures(problem, x, finished)
             for at in np.flatnonzero(np.all(used == rows, axis=1)).tolist():
+                mean, interval = Mean.of(samples[at]), intervals[at]
+                if bends[at].matters(max(len(finished), 1), mean.stderr):
+                    least = -math.inf if at else least_possible(problem, x, problem.means_of(finished))
+                    mean, interval = unbiased(samples[at], interval, bends[at], least)
                 sign, failures = 1 if at else problem.sign, len(outputs) - len(finished)
-                found[at] = as_estimate(Mean.of(samples[at]), intervals[at], sign, len(outputs), failures)
+                found[at] = as_estimate(mean, interval, sign, len(outputs), failures)
         return [found[at] for at in range(len(used))]
 
     def _verdicts(self, best: Incumbent, outputs: Floats, bodies: list[Estimate]) -> dict[str, ConstraintEstimate]:
@@ -89,6 +103,36 @@ class Assessor:
             found[name] = ConstraintEstimate(**vars(own), limits=limits, is_met=is_met, is_broken=is_broken)
         return found
 
+    def outputs(
+        self, simulator: Simulator, runs: Floats, elsewhere: Runs, known: Iterable[Estimate | None]
+    ) -> dict[str, Estimate]:
+        """The mean of each output by name, from the `runs` at one decision. A model with a second stage has none.
+
+        The `known` estimates of the objective and the constraints draw on more, so one that is the same mean is kept.
+        """
+        if simulator.columns is None or not len(runs):
+            return {}
+        found, by_mean = {}, {f"{own.mean:.10g} {own.nfev - own.failures}": own for own in known if own}
+        seen = np.vstack([runs, elsewhere.outputs])
+        groups = replicate_groups(elsewhere.points, elsewhere.streams)
+        for at in self._problem.plain_outputs:
+            sample, every = (own[np.isfinite(own)] for own in (runs[:, at], seen[:, at]))
+            mean, jump = Mean.of(sample), 0.0
+            if mean.stderr == 0:  # it may yet vary, as it did elsewhere
+                ranges = (
+                    np.fmax.reduce(own) - np.fmin.reduce(own) for own in (elsewhere.outputs[g, at] for g in groups)
+                )
+                jump = float(np.ptp(every)) if self._few_streams(runs) else next((own for own in ranges if own > 0), 0)
+            low, high = score_interval(sample, jump, jump)
+            if sample.size > 1 and np.all((every == 0) | (every == 1)):
+                low, high = binomial_interval(int(sample.sum()), sample.size)
+            elif every.size >= RUNS_FOR_A_RANGE and every.min() >= 0:
+                low = max(low, 0)
+            estimate = as_estimate(mean, (low, high), 1, len(runs), len(runs) - sample.size)
+            same = by_mean.get(f"{estimate.mean:.10g} {sample.size}")
+            found[simulator.names_of([at])[0]] = estimate if same is None else Estimate(*astuple(same)[:5])
+        return found
+
     def silent_streams(self, x: Floats, outputs: Floats) -> int:
         """The streams that a random simulation ran on, if they all agreed and are too few to show that it is exact."""
         finished = outputs[np.isfinite(outputs[:, self._modelled]).all(axis=1)]
@@ -109,7 +153,7 @@ class Assessor:
         noise = self._record.noise(x, finished := np.nan_to_num(with_stand_ins(finished)))
         if not noise.jumps.any() and self._few_streams(finished):  # a rare event may hide in any single run
             noise = noise._replace(jumps=np.ptp(np.vstack([self._record.outputs, finished[:, self._modelled]]), axis=0))
-        slopes = self._slopes(x, means).full()[:, self._modelled]
+        slopes = self._problem.slopes(x, means)[:, self._modelled]
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         usual = np.median(finished[:, self._modelled] @ slopes.T, axis=0)
         errors = pure_errors(self._record.outputs @ slopes.T, self._record.streams, noise.groups, usual)

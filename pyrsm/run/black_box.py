@@ -66,7 +66,7 @@ class BlackBox(Box):
         label: str,
         function: Callable[..., Any],
         sizes: Sequence[int | None],
-        outputs: Sequence[str] | None = None,
+        outputs: Sequence[Any] | None = None,
         jac: bool = False,
         whole: Collection[int] = (),
         options: Mapping[int, Sequence[Any]] | None = None,
@@ -133,20 +133,24 @@ class BlackBox(Box):
         """The outputs in declared order."""
         if self.outputs is None:
             return [self._number(reply, "")]
+        if type(reply) is np.ndarray and reply.dtype.kind == "f" and reply.shape == (self.output_count,):
+            return reply.tolist()
         if hasattr(reply, "_asdict"):
             reply = reply._asdict()
         if hasattr(reply, "keys"):
-            if missing := [name for name in self.outputs if name not in reply]:
+            keys = [own if own in reply else str(own) for own in self.outputs]  # JSON has only text for keys
+            if missing := [key for key in keys if key not in reply]:
                 raise UsageError(
                     f"{self.label} returned no {listing(missing)}, only {listing(reply.keys())}. "
                     "Return every name in outputs=."
                 )
-            reply = [reply[name] for name in self.outputs]
+            reply = [reply[key] for key in keys]
         elif _is_number(reply) and (len(self.outputs) == 1 or not np.isfinite(reply).all()):
             reply = [reply] * len(self.outputs)  # one NaN marks the whole run as failed
         elif not (isinstance(reply, tuple | list) or np.ndim(reply) == 1) or len(reply) != len(self.outputs):
             raise UsageError(
-                f"{self.label} returned {describe(reply)}. Return a dict with the keys {listing(self.outputs)}."
+                f"{self.label} returned {describe(reply)}. Return a dict with the keys {listing(self.outputs)}, "
+                f"or a flat array of {count(self.output_count, 'number')} in that order."
             )
         return [self._number(value, f" for '{name}'") for name, value in zip(self.outputs, reply, strict=True)]
 
@@ -172,6 +176,8 @@ class BlackBox(Box):
         names = list(self.outputs or [""])
         if not isinstance(gradients, Mapping) and len(names) == 1:
             gradients = {names[0]: gradients}
+        elif isinstance(gradients, np.ndarray) and gradients.shape == table.shape:
+            gradients = dict(zip(names, gradients, strict=True))
         if not isinstance(gradients, Mapping) or not gradients.keys() & set(names):
             wanted = f"a dict of gradients for any of {listing(names)}" if self.outputs else "one flat array"
             raise UsageError(f"{self.label} returned the gradient {describe(gradients)}. Return {wanted}.")

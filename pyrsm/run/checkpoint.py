@@ -32,6 +32,7 @@ class Progress:
         ending: The name of the `Ending`, once the search is over.
         final_runs: How many runs the final estimate is to have, once the search is over.
         first_final_stream: Final runs on earlier streams were made for an earlier answer.
+        tolerance: The `abs_tolerance` under which the search ended, or zero.
     """
 
     start: Floats
@@ -45,6 +46,7 @@ class Progress:
     ending: str = ""
     final_runs: int = 0
     first_final_stream: int = 0
+    tolerance: float = 0.0
 
 
 @savable

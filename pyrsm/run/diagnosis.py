@@ -24,16 +24,18 @@ NO_EFFECT = 0.01  # the p-value above which the inputs have shown no effect
 CLEAR_GAIN, CLEAR_LOSS = 2, 3  # standard errors
 
 
-def at_start(problem: Problem, assessor: Assessor, outputs: Floats) -> tuple[Estimate | None, tuple[str, ...]]:
-    """The objective from the runs that were made there, and the simulated constraints that they violate on average."""
+def at_start(
+    problem: Problem, assessor: Assessor, outputs: Floats
+) -> tuple[Sequence[Estimate | None], tuple[str, ...]]:
+    """The objective and the simulated constraints from the runs there, and those that they violate on average."""
     if not np.isfinite(outputs).any():
-        return None, ()
-    objective, *bodies = assessor.estimates(problem.start, outputs)
+        return [None], ()
+    _, *bodies = estimates = assessor.estimates(problem.start, outputs)
     if (rows := problem.stochastic) is None:
-        return objective, ()
+        return estimates, ()
     means = np.array([own.mean for own in bodies])
     is_unmet = np.maximum(means - rows.upper, rows.lower - means) > 1e-7 * np.abs(means) + 1e-12
-    return objective, tuple(rows.names[at] for at in np.flatnonzero(is_unmet))
+    return estimates, tuple(rows.names[at] for at in np.flatnonzero(is_unmet))
 
 
 def fault_of(

@@ -18,6 +18,11 @@ from pyrsm.run.table import Table
 PRIOR = len(Purpose)  # in place of a purpose, for the runs that another solve made
 
 
+def stream_keys(streams: Indices, purposes: Indices | int = Purpose.SEARCH) -> Indices:
+    """By which a view knows these streams."""
+    return streams * (PRIOR + 1) + purposes
+
+
 @dataclass(frozen=True, eq=False)
 class Runs:
     """A view of the history, with one row for each run. The runs of one stream lie side by side.
@@ -157,7 +162,7 @@ class History:
 
     def _view(self, rows: Indices) -> Runs:
         store = self._store
-        streams = store["stream"][rows] * (PRIOR + 1) + store["purpose"][rows]
+        streams = stream_keys(store["stream"][rows], store["purpose"][rows])
         columns = (store[name][rows] for name in ("outputs", "gradients", "number"))
         return Runs(self._problem.inputs, store["point"][rows], streams, *columns)
 

@@ -45,6 +45,7 @@ class Loop:
             Randomness(self.generator(0)),
             self.history.for_search,
             tolerance=settings.tolerance,
+            abs_tolerance=settings.abs_tolerance,
             confidence=settings.confidence,
             has_budget=settings.budget is not None,
             has_time_limit=math.isfinite(settings.time_limit),

@@ -127,6 +127,7 @@ class Session:
     state: Any = None  # what the method last saved
     batch: int = 1  # the loop fills each request up to a multiple of this, with spare runs
     tolerance: float | None = None
+    abs_tolerance: float | None = None
     confidence: float = 0.95
     has_budget: bool = True  # False if the user gave none
     has_time_limit: bool = False

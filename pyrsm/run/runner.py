@@ -29,7 +29,7 @@ class Runner:
     def __init__(
         self, simulator: Simulator, settings: Settings, total: int | None, journal: Journal | None = None
     ) -> None:
-        self.simulator, self._settings, self.journal, self.seed = simulator, settings, journal, settings.seed
+        self.simulator, self.settings, self.journal, self.seed = simulator, settings, journal, settings.seed
         self.nfev = self.reused = 0
         self.skipped: list[str] = []
         self.interrupts, self.bar = Interrupts(), progress_bar(total, settings.progress)
@@ -49,7 +49,7 @@ class Runner:
     @cached_property
     def _pool(self) -> Pool | None:
         """Started at the first run that the journal lacks."""
-        settings = self._settings
+        settings = self.settings
         if settings.workers == 1 and settings.executor is None and settings.run_timeout == math.inf:
             return None
         pool = Pool(
@@ -77,7 +77,7 @@ class Runner:
 
     def fill(self, order: Order, must_stop: Callable[[], bool] = bool, waits: bool = True) -> None:
         """Make the runs that are missing, unless stopped first. Then it `waits` for those that workers have begun."""
-        boxes, skips, missing = self.simulator.boxes, self._settings.skips_errors, order.missing
+        boxes, skips, missing = self.simulator.boxes, self.settings.skips_errors, order.missing
         if missing and self._pool is not None:
             return self._fill_on(self._pool, order, must_stop, waits)
         for at in missing:
@@ -93,7 +93,7 @@ class Runner:
 
     def _fill_on(self, pool: Pool, order: Order, must_stop: Callable[[], bool], waits: bool) -> None:
         """An exception waits for the runs that other workers have begun, so that none is lost."""
-        boxes, skips, missing = self.simulator.boxes, self._settings.skips_errors, order.missing
+        boxes, skips, missing = self.simulator.boxes, self.settings.skips_errors, order.missing
         action, jobs = partial(Boxes.run, skip_errors=skips), [order.jobs[at] for at in missing]
         errors: list[BaseException] = []
         stops = self._or_interrupt(lambda: bool(errors) or must_stop())
@@ -112,7 +112,7 @@ class Runner:
             raise errors[0]
 
     def _cause(self, fault: Lethal | Overdue) -> str:
-        seconds = self._settings.run_timeout
+        seconds = self.settings.run_timeout
         return LETHAL if isinstance(fault, Lethal) else f"A run was ended after its run_timeout of {seconds:g} seconds."
 
     def _error(self, fault: Lethal | Overdue, job: Job) -> Exception:

@@ -41,7 +41,7 @@ def in_need_of_logs(
 
 def _is_smoother_in_logs(problem: Problem, group: Indices, ladder: Floats, outputs: Floats) -> bool:
     if (finished := np.isfinite(outputs).any(axis=1)).sum() < RUNGS - 1:
-        return False
+        return bool(finished[:2].all() and not finished[-2:].any())  # what works is a sliver of the linear scale
     modelled = problem.modelled_outputs
     outputs = outputs[finished][:, modelled[problem.reads[modelled][:, group].any(axis=1)]]
     outputs = outputs[:, np.ptp(outputs, axis=0) > 0]  # which one that is missing on a rung is not
@@ -75,10 +75,14 @@ def search_in(
         stretch = scales.stretch(points)[:, None] if request.with_gradients else 1
         return reply._replace(gradients=reply.gradients * stretch)
 
-    own = replace(session, history=lambda: _in_search_values(scales, session.history()))
+    own = session_in(scales, session)
     has_converged = yield from relayed(begin(scales.searched(problem), own), converted)
     session.has_given_up = own.has_given_up
     return has_converged
+
+
+def session_in(scales: Scales, session: Session) -> Session:
+    return replace(session, history=lambda: _in_search_values(scales, session.history()))
 
 
 def spare_in(scales: Scales, spare: SparePoints | None) -> SparePoints | None:

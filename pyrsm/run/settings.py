@@ -40,6 +40,7 @@ class Settings:
         prior_runs: Any = None,
         batch_size: int | None = None,
         run_timeout: float | None = None,
+        abs_tolerance: float | None = None,
     ) -> None:
         if callback is not None and not _takes_one_argument(callback):
             raise UsageError(f"callback must be a function of one history entry, not {describe(callback)}.")
@@ -67,6 +68,7 @@ class Settings:
         self.batch_size = None if batch_size is None else count_up_to("batch_size", batch_size, 1, MOST_IN_A_BATCH)
         self.prior_runs = prior_runs  # as given, until `with_prior_runs` has read them
         self.tolerance = None if tolerance is None else number_between("tolerance", tolerance, 0, 1)
+        self.abs_tolerance = None if abs_tolerance is None else number_between("abs_tolerance", abs_tolerance, 0)
         self.confidence = 0.95 if confidence is None else number_between("confidence", confidence, 0, 1)
         self.workers = 1 if workers is None else count_up_to("workers", workers, 1, MOST_WORKERS)
         self.journal, self.skips_errors = None if journal is None else Path(journal).expanduser(), on_error == "skip"

@@ -20,9 +20,10 @@ from pyrsm.errors import UsageError, listing
 from pyrsm.problem.domains import on_steps
 from pyrsm.problem.problem import Problem
 from pyrsm.problem.scales import Scales, asked_for_log, spanning_decades
-from pyrsm.report import advice
+from pyrsm.report import advice, gap_scope
 from pyrsm.run.budget import HUGE_BUDGET, LEAST_FINAL, Budget, final_runs_in_batches, next_stage
 from pyrsm.run.checkpoint import Checkpoint, Progress
+from pyrsm.run.findings import Findings
 from pyrsm.run.history import PRIOR
 from pyrsm.run.jobs import Job, Order
 from pyrsm.run.journal.journal import Journal, Plan
@@ -30,12 +31,13 @@ from pyrsm.run.journal.records import RecordedRun
 from pyrsm.run.journal.replay import Replay
 from pyrsm.run.loop import LoopClock
 from pyrsm.run.outcome import Ending
-from pyrsm.run.protocol import Asking, Incumbent, Ordering, Save, Search, SparePoints
+from pyrsm.run.protocol import Asking, Incumbent, Ordering, Randomness, Save, Search, SparePoints
 from pyrsm.run.saving import as_text, from_text
-from pyrsm.run.scales import in_need_of_logs, search_in, spare_in
+from pyrsm.run.scales import in_need_of_logs, search_in, session_in, spare_in
 from pyrsm.run.solve import Solve, refuse_too_small
 from pyrsm.run.start import first_finished_run, working_start
 from pyrsm.run.streams import FIRST_SPARE_STREAM, Purpose, Stream
+from pyrsm.solvers.programs import Clock, SolverStopped
 from pyrsm.subproblems.algebraic import best_algebraic, needs_means
 from pyrsm.subproblems.start import with_feasible_start, with_implied_bounds
 
@@ -55,6 +57,8 @@ class _TakeUp(Exception):
 class SimulationSearch(Solve[Problem]):
     """It leaves runs for the final estimate, which a subclass makes."""
 
+    _found: tuple[Incumbent | None, int, Findings] = None, 0, Findings(None, "")  # for this answer, and so many runs
+
     @staticmethod
     @abstractmethod
     def final_runs(budget: int) -> int:
@@ -67,7 +71,13 @@ class SimulationSearch(Solve[Problem]):
     def started(self, problem: Problem) -> Problem:
         if self.settings.tolerance is not None:
             raise UsageError(
-                f"tolerance is for two-stage methods, which bound their gap. {self.method.name} takes a budget."
+                f"tolerance is for two-stage methods. {self.method.name} takes a budget"
+                f"{', and an abs_tolerance for its gap' * self.method.takes_abs_tolerance}."
+            )
+        if self.settings.abs_tolerance is not None and not self.method.takes_abs_tolerance:
+            raise UsageError(
+                f"{self.method.name} does not stop at a gap. Leave abs_tolerance out, or solve for one objective with "
+                "the default method."
             )
         problem = replace(problem, solvers=replace(self.settings.solvers, clock=LoopClock(self)))
         if problem.solvers.is_linear_only and not problem.is_linear_beside_inputs:
@@ -127,6 +137,9 @@ class SimulationSearch(Solve[Problem]):
         """What this call asks for. A budget that was once spent in stages goes on that way."""
         needs_stages = self.method.plans_by_budget or not self._least_runs
         is_staged = needs_stages and self.budget > HUGE_BUDGET and math.isfinite(self.settings.time_limit)
+        if self.settings.abs_tolerance is not None and self._least_runs:
+            searched = Scales.of(self.problem, asked_for_log(self.problem)).searched(self.problem)
+            is_staged |= not self.method.watches_its_gap(searched, self.budget - self._reserve_of(self.budget))
         recorded = self.runner.journal and self.runner.journal.latest_plan
         is_staged |= bool(recorded and recorded.method == self.method.name and self.budget in recorded.staged)
         return Plan(self.method.name, [self.budget], (self.budget,) * is_staged)
@@ -219,7 +232,13 @@ class SimulationSearch(Solve[Problem]):
 
     def _must_take_up(self) -> bool:
         """At the end of the journal's lead: whether it has runs of another way, or this call wants another plan."""
-        return bool(self._replay.asked_for) or not self.plan.is_like(self._wanted)
+        return bool(self._replay.asked_for) or not self.plan.is_like(self._wanted) or self._wants_smaller_gap
+
+    @property
+    def _wants_smaller_gap(self) -> bool:
+        """Than the search that has converged was asked for. A call without a tolerance wants its whole budget."""
+        before, now = self.progress.tolerance, self.settings.abs_tolerance or 0
+        return self.progress.ending == Ending.CONVERGED.name and (now < before or before == 0 < now)
 
     def _take_up(self) -> None:
         progress, session, journal, before = self.progress, self.session, self.runner.journal, self.plan
@@ -233,7 +252,10 @@ class SimulationSearch(Solve[Problem]):
         session.budget.charge(streams.size + self.history.streams_of(Purpose.START).size)
         unused = 1 + int(streams[streams < FIRST_SPARE_STREAM].max(initial=-1))
         session.randomness.streams_used = max(session.randomness.streams_used, unused)
-        has_more_to_do = self.budget > before.budgets[-1] or not is_same_method
+        has_more_to_do = self.budget > before.budgets[-1] or not is_same_method or self._wants_smaller_gap
+        if progress.tolerance and 0 < progress.tolerance <= (self.settings.abs_tolerance or 0):
+            has_more_to_do &= progress.ending != Ending.CONVERGED.name
+        progress.tolerance = min(progress.tolerance or math.inf, self.settings.abs_tolerance or 0)
         if strays and session.state is None and (answer := self.recorded_answer(journal)) is not None:
             self.best, has_more_to_do = answer, True
             progress.ending, progress.origin = Ending.BUDGET.name, answer.x
@@ -274,8 +296,16 @@ class SimulationSearch(Solve[Problem]):
             # One short stage may take noise for convergence, so the next must agree.
             is_settled = ending is Ending.CONVERGED and progress.has_converged
             progress.has_converged = ending is Ending.CONVERGED
-            if is_settled or session.budget.spent == progress.stage[0] or progress.stage[1] >= end:
-                runs = min(self.reserve, LEAST_FINAL) if self.best.is_exact else self.reserve
+            is_over = is_settled or session.budget.spent == progress.stage[0] or progress.stage[1] >= end
+            runs = min(self.reserve, LEAST_FINAL) if self.best.is_exact else self.reserve
+            if (tolerance := self.settings.abs_tolerance) is not None:
+                if self.is_within(tolerance):  # the budget was only a cap, and says nothing of what runs are worth
+                    ending, is_over = Ending.CONVERGED, True
+                    runs = min(runs, max(self.final_runs(session.budget.spent), LEAST_FINAL))
+                elif ending is Ending.CONVERGED:
+                    ending = Ending.GIVING_UP
+            if is_over:
+                progress.tolerance = tolerance or 0.0
                 progress.ending, progress.final_runs = ending.name, self.final_runs_in_time(runs)
             else:
                 self._search_again()
@@ -283,6 +313,32 @@ class SimulationSearch(Solve[Problem]):
             self._save(is_due=True)
         if self._must_take_up():
             raise _TakeUp
+
+    def is_within(self, tolerance: float) -> bool:
+        """Whether the best decision has been shown to meet the constraints, and to be so close to the optimum."""
+        is_feasible = self.problem.stochastic is None or (self.best.has_verdict and not self.best.unmet)
+        return is_feasible and (gap := self.findings(LoopClock(self)).gap) is not None and gap <= tolerance
+
+    def findings(self, clock: Clock) -> Findings:
+        """The same runs and answer give the same findings, so those that ended a search are the result's."""
+        scales, best, session = self.scales, self.best, self.session
+        if self._found[:2] == (best, runs := len(session.history())):
+            return self._found[2]
+        if not runs or not np.isfinite(best.value):
+            return Findings(None, gap_scope.NO_GAP_FEW_RUNS)
+        problem = replace(self.problem.started_at(best.x), solvers=replace(self.problem.solvers, clock=clock))
+        session = replace(session, randomness=Randomness(self.generator(0)), remarks=[])
+        if scales.converts:
+            problem, session = scales.searched(problem), session_in(scales, session)
+        try:
+            with _blas().limit(limits=1):
+                found = self.method.findings(problem, session, replace(best, x=problem.start))
+        except SolverStopped:
+            found = None
+        if found is None or clock.must_stop():
+            return Findings(None, gap_scope.NO_GAP_NO_TIME)
+        self._found = best, runs, found.to_user(scales)
+        return self._found[2]
 
     def final_runs_in_time(self, reserve: int) -> int:
         """So many of those that were kept."""

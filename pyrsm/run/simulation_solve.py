@@ -7,11 +7,14 @@ import numpy as np
 
 from pyrsm.arrays import Floats, Indices
 from pyrsm.errors import listing
-from pyrsm.report import advice, text
+from pyrsm.report import advice, gap_scope, text
+from pyrsm.report.defence import Defence
 from pyrsm.report.landscape import Landscape
+from pyrsm.result import Status
 from pyrsm.run import diagnosis
 from pyrsm.run.assessment import Assessor, consistent_means
 from pyrsm.run.budget import HUGE_BUDGET, final_runs
+from pyrsm.run.findings import Alternative, Findings
 from pyrsm.run.history import PRIOR
 from pyrsm.run.jobs import Job, Order
 from pyrsm.run.journal.journal import Journal
@@ -20,6 +23,7 @@ from pyrsm.run.outcome import Ending, Outcome
 from pyrsm.run.protocol import Incumbent, Ordering
 from pyrsm.run.simulation_search import SimulationSearch
 from pyrsm.run.streams import Purpose, Stream
+from pyrsm.solvers.programs import Deadline
 
 SECONDS_AFTER_INTERRUPT = 2.0  # for the final estimate: whoever pressed Ctrl-C is waiting
 SHARE_OF_TIME_FOR_ESTIMATE, SHARE_OF_TIME_FOR_OVERRUNS = 0.1, 0.03
@@ -122,6 +126,14 @@ class SimulationSolve(SimulationSearch):
         warnings = tuple(own.warning for own in [*self.session.remarks, *self.remarks_on_runs()] if own.warning)
         return replace(outcome, result=replace(outcome.result, warnings=warnings))
 
+    def _last_findings(self, fault: Status | None) -> Findings:
+        """They may pass a time limit by as much as the final runs may."""
+        seconds = max(self.deadline - self.runner.elapsed, SHARE_OF_TIME_FOR_OVERRUNS * self.deadline)
+        found = self.findings(Deadline(seconds))
+        if fault in ("infeasible", "error"):  # the second is a decision that ran away
+            return replace(found, gap=None, sentence=gap_scope.NO_GAP_INFEASIBLE * (fault == "infeasible"))
+        return found
+
     def assessed(self, ending: Ending) -> Outcome:
         """The best decision, by the final runs there."""
         problem, history, best = self.problem, self.history, self.best
@@ -138,7 +150,7 @@ class SimulationSolve(SimulationSearch):
         own = history.of(Purpose.START, Purpose.SEARCH)
         own = own[own.is_at(problem.start)]
         at_start = own.outputs[np.unique(own.streams, return_index=True)[1]]
-        start, unmet_at_start = diagnosis.at_start(problem, assessor, at_start)
+        (start, *bodies_at_start), unmet_at_start = diagnosis.at_start(problem, assessor, at_start)
 
         fault, remarks = diagnosis.fault_of(problem, best.x, constraints, self.settings.confidence)
         if estimate.failures:
@@ -152,9 +164,31 @@ class SimulationSolve(SimulationSearch):
         warnings += advice.on_failures(history.failures, self.runner.nfev, estimate.failures)
         warnings += advice.on_missing_outputs(history.missing_shares())
 
+        found = self._last_findings(fault)
+        if self.settings.abs_tolerance is not None and ending in (Ending.BUDGET, Ending.GIVING_UP):
+            warnings.append(advice.ABOVE_TOLERANCE)
+
         x = problem.completed(best.x, consistent_means(problem, best.x, means, best.local))
-        result = self.result(ending, x, estimate, remarks, fault, warnings)
-        result = replace(result, constraints=constraints, start=start, unmet_at_start=unmet_at_start)
-        landscape = Landscape.of(problem, x, self.progress.logged, record.points, record.streams, record.outputs)
-        result = replace(result, _landscape=landscape, _runs=history.frame())
+        answer = Alternative(x, found.alternatives[0].runs if found.alternatives else len(record.at(best.x)))
+        defence = Defence(
+            found.sentence,
+            found.alternative_rows(problem, answer),
+            found.effect_rows(problem, x),
+            start=problem.values_at(problem.start),
+            start_outputs=assessor.outputs(simulator, at_start, everything, [start, *bodies_at_start]) if start else {},
+            start_constraints=dict(zip(constraints, filter(None, bodies_at_start), strict=False)),
+            is_exact=not problem.uses[0].any(),
+            objective=problem.objective_name,
+        )
+        result = replace(
+            self.result(ending, x, estimate, [*remarks, found.sentence], fault, warnings),
+            gap=found.gap,
+            constraints=constraints,
+            outputs=assessor.outputs(simulator, fresh.outputs, everything, [estimate, *constraints.values()]),
+            start=start,
+            unmet_at_start=unmet_at_start,
+            _landscape=Landscape.of(problem, x, self.progress.logged, record.points, record.streams, record.outputs),
+            _runs=history.frame(),
+            _defence=defence,
+        )
         return Outcome(result, ending, x, means, *(best.local[1:] if best.local else ()))

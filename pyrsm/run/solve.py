@@ -17,6 +17,7 @@ from pyrsm.problem.domains import on_steps
 from pyrsm.problem.problem import Problem
 from pyrsm.report import advice
 from pyrsm.result import Estimate, Iteration, Result, Status
+from pyrsm.run.findings import Findings
 from pyrsm.run.history import Runs
 from pyrsm.run.journal.journal import Journal
 from pyrsm.run.loop import Loop, Stopped
@@ -35,6 +36,7 @@ class Method(ABC, Generic[P]):
     name: ClassVar[str]
     is_adaptive: ClassVar[bool] = False  # whether it reads the history, and gets log scales unasked
     plans_by_budget: ClassVar[bool] = False  # whether it needs most of its budget to get to a good answer
+    takes_abs_tolerance: ClassVar[bool] = False
 
     def check(self, problem: P) -> None:
         """Refuse a problem that the method cannot handle."""
@@ -53,6 +55,14 @@ class Method(ABC, Generic[P]):
     def warm_start(self, problem: P, runs: Runs) -> Incumbent | None:
         """Where to begin, given runs that this search did not make. None leaves the start as it is."""
         return None
+
+    def findings(self, problem: P, session: Session, best: Incumbent) -> Findings:
+        """What the runs so far say of the optimum, beside this answer."""
+        return Findings(None, "")
+
+    def watches_its_gap(self, problem: P, runs: int) -> bool:
+        """Whether its search ends by itself at `abs_tolerance`. If not, it gets its runs in stages."""
+        return False
 
     def takes_spare_runs(self, problem: P) -> bool:
         return self.is_adaptive and self.least_runs(problem) > 0

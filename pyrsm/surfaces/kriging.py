@@ -35,6 +35,7 @@ class Parameters(NamedTuple):
     signal: float
     quadratic: float
     squares: float  # what the quadratic's pure squares have beyond that, since they often dwarf its interactions
+    alike: float  # of a slope that all inputs share, as the limits of many products or the staff of many hours do
     noise: float
     nugget: float
     block: float
@@ -44,10 +45,10 @@ class Parameters(NamedTuple):
 
 
 # Normal priors on the logarithms, and their limits.
-USUAL = Parameters(-1.5, -2.0, -3.0, -6.0, -9.0, -9.0, 1.0, 1.0, -1.6)
-SPREAD = Parameters(2.0, 3.0, 3.0, 4.0, 3.0, 4.0, 1.2, 2.0, 1.0)
-LEAST = Parameters(-14, -12, -14, -30, -16, -30, -1.5, -14, -5)
-MOST = Parameters(5, 6, 6, 1, 0, 2, 4, 6, 5)
+USUAL = Parameters(-1.5, -2.0, -3.0, -5.0, -6.0, -9.0, -9.0, 1.0, 1.0, -1.6)
+SPREAD = Parameters(2.0, 3.0, 3.0, 3.0, 4.0, 3.0, 4.0, 1.2, 2.0, 1.0)
+LEAST = Parameters(-14, -12, -14, -14, -30, -16, -30, -1.5, -14, -5)
+MOST = Parameters(5, 6, 6, 6, 1, 0, 2, 4, 6, 5)
 LENGTH_SPREAD, LENGTH_FREEDOM = 0.5, 3  # of the t prior on each length scale's logarithm
 FIRST_STEPS, LATER_STEPS = 40, 12  # of the optimizer, from the usual parameters and from those of an earlier fit
 CAUSE_DEVIATION = 3  # of the prior on an effect, which is wide
@@ -66,6 +67,7 @@ class _Kernel(NamedTuple):
     process: Floats
     products: Floats  # whose square is the covariance of a quadratic with random coefficients
     squares: Floats
+    alike: Floats
     whole: Floats
 
 
@@ -129,6 +131,7 @@ class Kriging(Posterior):
             signal=of_process.sum(),
             quadratic=np.vdot(of_trend, kernel.products),
             squares=np.vdot(inner, kernel.squares),
+            alike=np.vdot(inner, kernel.alike),
             noise=of_noise.sum(),
             nugget=own.nugget * inner.trace(),
             block=np.vdot(inner, blocks),
@@ -164,7 +167,9 @@ class Kriging(Posterior):
             products += ~differ / size
         ratios, squares = distances / (2 * own.shape), (own.squares * self._relevance * a_bends) @ b_bends.T
         process = own.signal * np.exp(-own.shape * np.log1p(ratios))
-        return _Kernel(ratios, process, products, squares, process + own.quadratic * products**2 + squares + 1)
+        alike = np.outer(own.alike / size * a_centred.sum(axis=1), b_centred.sum(axis=1))
+        whole = process + own.quadratic * products**2 + squares + alike + 1
+        return _Kernel(ratios, process, products, squares, alike, whole)
 
     def means(self, points: Floats) -> Floats:
         """Warped, like all that follows."""
@@ -178,6 +183,7 @@ class Kriging(Posterior):
         explained = solve_triangular(self._lower, across.whole.T, lower=True, check_finite=False)
         own, (_, centred, bends) = self.own, self._features(points)
         prior = own.signal + own.quadratic * self._own_products(centred) ** 2 + own.squares * bends**2 @ self._relevance
+        prior += own.alike / points.shape[1] * centred.sum(axis=1) ** 2
         return 1 + across.whole @ self._weights, np.maximum(prior + 1 - np.sum(explained**2, axis=0), 0)
 
     def _own_products(self, centred: Floats) -> Floats:
@@ -185,7 +191,7 @@ class Kriging(Posterior):
 
     def marginals_and_slopes(self, points: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The means and the variances, and then the gradient of each in the ordered inputs, as rows."""
-        own, across = self.own, self._kernel(points, self.points)
+        own, across, alike = self.own, self._kernel(points, self.points), self.own.alike / points.shape[1]
         (scaled, centred, bends), theirs = self._features(points), self._features(self.points)
 
         def slopes(weights: Floats) -> Floats:
@@ -194,10 +200,12 @@ class Kriging(Posterior):
             trend = 4 * own.quadratic * (weights * across.products) @ theirs[1]
             trend += 6 * own.squares * centred * (weights @ theirs[2])
             process = pulls @ theirs[0] - pulls.sum(axis=1, keepdims=True) * scaled
-            return process / self.lengths[: self._ordered] + self._relevance * trend
+            shared = 2 * alike * np.c_[weights @ theirs[1].sum(axis=1)]
+            return process / self.lengths[: self._ordered] + self._relevance * trend + shared
 
         of_prior = 8 * own.quadratic * self._own_products(centred)[:, None] + 12 * own.squares * bends
-        of_variances = of_prior * centred * self._relevance - 2 * slopes(across.whole @ self._inverse)
+        of_prior = of_prior * centred * self._relevance + 4 * alike * centred.sum(axis=1, keepdims=True)
+        of_variances = of_prior - 2 * slopes(across.whole @ self._inverse)
         return *self._marginals(points, across), slopes(self._weights), of_variances
 
     def expansion(self, point: Floats) -> Surface:

@@ -7,8 +7,9 @@ import numpy as np
 
 from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError
-from pyrsm.result import Estimate
+from pyrsm.problem.curvature import Curvature
 from pyrsm.run.assessment import as_estimate
+from pyrsm.run.replications import Replications, evaluation_of
 from pyrsm.run.runner import Runner
 from pyrsm.run.streams import Purpose, Stream
 from pyrsm.solvers.programs import Clock
@@ -60,30 +61,35 @@ def recourse_means(problem: TwoStageProblem, x: Floats, objective: float, rough:
     return means
 
 
-def estimate_two_stage(
+def solved_scenarios(
     problem: TwoStageProblem, runner: Runner, x: Floats, solves: int, clock: Clock
-) -> tuple[Estimate, Floats]:
-    """The objective, and the second stage's mean and cvars.
+) -> tuple[Floats, Floats, int]:
+    """Each scenario's `scores_of` and its probability, and the number of batches that they came in.
 
-    Exact if there are no more scenarios than solves, and otherwise from Latin hypercubes.
+    These are all the scenarios, in no batches, if there are no more than solves. Otherwise they are Latin hypercubes.
     """
-    second, weights = problem.second_stage, problem.cost_weights
-    assert weights is not None
-    every = second.distribution.enumerated() if second.distribution.count <= solves else None
-    if every is None:
+    distribution = problem.second_stage.distribution
+    sample, batches = distribution.enumerated() if distribution.count <= solves else None, 0
+    if sample is None:
         rng = np.random.default_rng(Stream(runner.seed, Purpose.EVALUATE, 0).entropy())
-        batches = draw_batches(second.distribution, solves, rng)
-    sample = every or Table.equally_likely(np.concatenate(batches))
+        drawn = draw_batches(distribution, solves, rng)
+        sample, batches = Table.equally_likely(np.concatenate(drawn)), len(drawn)
     replies = ScenarioBatch(x, sample.rows).solve(runner, clock)
     if not replies.feasible.all():
         failure = problem.failure("infeasible", x, sample.rows[np.argmin(replies.feasible)])
         raise UsageError(f"{failure} So this decision has no finite expected cost; evaluate another.")
-    scores = scores_of(problem, replies.values, sample.probabilities)
-    totals = problem.value(x, 0 * weights) + scores @ (second.sign * weights)
-    if every is None:
-        means = batch_means(totals, replies.feasible, len(batches))
-        mean, interval = Mean.of(means), batch_interval(means, len(totals), float(np.ptp(totals)))
-    else:
-        mean = Mean(float(every.probabilities @ totals))
-        interval = mean.value, mean.value
-    return as_estimate(mean, interval, problem.sign, len(totals)), sample.probabilities @ scores
+    return scores_of(problem, replies.values, sample.probabilities), sample.probabilities, batches
+
+
+def replicated_scenarios(problem: TwoStageProblem, runner: Runner, x: Floats, solves: int) -> Replications:
+    """Each sample is the mean of a batch. An exact mean stands for two batches that agree."""
+    scores, probabilities, batches = solved_scenarios(problem, runner, x, solves, Clock())
+    means = probabilities @ scores
+    bodies = [] if problem.stochastic is None else problem.stochastic.body(x, means).full().ravel()
+    levels, changes = np.append(problem.value(x, means), bodies), (scores - means) @ problem.slopes(x, means).T
+    samples = levels + (changes.reshape(batches, -1, levels.size).mean(axis=1) if batches else np.zeros((2, 1)))
+    estimates = []
+    for at, own in enumerate(samples.T):
+        interval = batch_interval(own, len(scores), float(np.ptp(changes[:, at])) * bool(batches))
+        estimates.append(as_estimate(Mean.of(own), interval, 1 if at else problem.sign, len(scores)))
+    return Replications(evaluation_of(problem, estimates, {}), samples, [Curvature()] * levels.size)

@@ -80,9 +80,9 @@ class SampleAverageApproximation:
 
     def run(self) -> Search:
         session = self.session
-        tolerance = session.tolerance or (0.0 if session.has_budget else SAMPLED_TOLERANCE)
+        tolerance = session.tolerance or (0.0 if session.has_budget or session.abs_tolerance else SAMPLED_TOLERANCE)
         # With nothing but a budget to stop it, one round makes the best use of that budget.
-        effort = FIRST_ROUND if tolerance or session.has_time_limit else session.remaining
+        effort = FIRST_ROUND if tolerance or session.abs_tolerance or session.has_time_limit else session.remaining
         while True:
             allowance = int(effort * self.solver.passes)
             allowance = allowance if 2 * allowance < session.remaining else session.remaining
@@ -97,7 +97,8 @@ class SampleAverageApproximation:
                 assessment = yield from self.assess(self.x, floor, int(SHARE_FOR_ESTIMATE * allowance))
                 yield assessment
                 is_last = not floor or self.size >= self.solver.largest
-                is_close = tolerance and assessment.gap <= tolerance * abs(assessment.mean.value) + 1e-12
+                enough = max(tolerance * abs(assessment.mean.value), session.abs_tolerance or 0)
+                is_close = (tolerance or enough) and assessment.gap <= enough + 1e-12
                 is_met = all(own.is_met for own in assessment.constraints.values())
                 if is_close and ((self.has_seen_enough and is_met) or is_last):
                     return True

@@ -23,7 +23,7 @@ from pyrsm.solvers.programs import SolverStopped
 from pyrsm.subproblems.start import refuse_linear_conflict
 from pyrsm.surfaces.means import Mean
 from pyrsm.twostage.box import SecondStageBox
-from pyrsm.twostage.estimate import estimate_two_stage, recourse_means
+from pyrsm.twostage.estimate import recourse_means, solved_scenarios
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.risk_averse import with_thresholds
 from pyrsm.twostage.scenarios import MOST_ENUMERATED
@@ -142,6 +142,6 @@ def solve_two_stage(problem: TwoStageProblem, simulator: Simulator, method: Meth
         return replace(outcome, x=x, means=means)
     runner = Runner(simulator, settings.but(seed=result.seed, progress=False), None)
     with runner, contextlib.suppress(SolverStopped):
-        _, rough = estimate_two_stage(problem, runner, x, solves, settings.overtime())
-        means = recourse_means(problem, x, problem.sign * result.fun, rough)
+        scores, probabilities, _ = solved_scenarios(problem, runner, x, solves, settings.overtime())
+        means = recourse_means(problem, x, problem.sign * result.fun, probabilities @ scores)
     return Outcome(replace(result, nfev=result.nfev + runner.nfev), outcome.ending, x, means)

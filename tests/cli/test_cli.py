@@ -37,7 +37,8 @@ def test_json_holds_the_results_fields_and_nothing_that_the_model_prints(tmp_pat
     found = json.loads(capsys.readouterr().out)
     assert list(found) == [field.name for field in dataclasses.fields(pyrsm.Result)]
     assert found["values"] == {"x": pytest.approx(2, abs=0.05)}
-    assert (found["seed"], found["gap"], list(found["history"][0])[:4]) == (0, None, ["x", "fun", "nfev", "nit"])
+    assert (found["seed"], list(found["history"][0])[:4]) == (0, ["x", "fun", "nfev", "nit"])
+    assert found["gap"] >= 0
 
 
 @pytest.mark.parametrize(

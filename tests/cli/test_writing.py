@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 from pyrsm.cli import main, tables
-from pyrsm.cli.writing import Destination
 from pyrsm.errors import UsageError
 from pyrsm.report import page
 from pyrsm.report.markup import is_report
+from pyrsm.report.writing import Destination
 
 MODEL = """import pathlib, pyomo.environ as pyo, pyrsm
 def simulate(x, rng):

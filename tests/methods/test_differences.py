@@ -17,7 +17,7 @@ def compared(**costs):
 
 @pytest.mark.parametrize(("runs", "t", "deviate"), [(4, 3.182, 1.960), (11, -1.812, -1.645), (31, 2.750, 2.576)])
 def test_certainty_matches_the_tables_of_t_and_the_normal(runs, t, deviate):
-    assert Difference(2 * t, 2, runs - 1).certainty == pytest.approx(deviate, abs=0.001)
+    assert Difference(2 * t, 2, runs - 1).certainty_above() == pytest.approx(deviate, abs=0.001)
 
 
 def test_common_noise_cancels_and_failed_runs_are_left_out():
@@ -30,7 +30,7 @@ def test_common_noise_cancels_and_failed_runs_are_left_out():
 def test_streams_that_all_missed_an_event_decide_nothing():
     lead = compared(safe=np.ones(8), risky=np.zeros(8), seen=[0] * 7 + [30]).between("risky", "safe")
     assert lead.value == 1
-    assert lead.certainty < 1
+    assert lead.certainty_above() < 1
 
 
 def test_a_similar_decision_with_many_runs_sharpens_a_comparison():

@@ -121,12 +121,13 @@ def test_prior_runs_at_another_level_are_named_and_do_no_harm(offset, seed):
         ("pruned", False, True, "left out 5 rows marked as pruned"),
     ],
 )
-def test_rows_that_are_marked_as_unfinished_do_not_count(title, good, bad, said):
+@on_most_seeds
+def test_rows_that_are_marked_as_unfinished_do_not_count(title, good, bad, said, seed):
     x = np.linspace(0, 10, 21)
     is_cut = x <= 2
     table = pd.DataFrame({"x": x, "output": (x - 6) ** 2 / 10 - 9 * is_cut, title: np.where(is_cut, bad, good)})
     with pytest.warns(UserWarning, match=said):
-        result = pyrsm.solve(line(valley), budget=20, seed=1, prior_runs=table)
+        result = pyrsm.solve(line(valley), budget=20, seed=seed, prior_runs=table)
     assert result.x[0] == pytest.approx(6, abs=0.7)
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyrsm.arrays import Floats
+from pyrsm.arrays import Floats, Mask
 from pyrsm.methods.adaptive.edge import Edge
 from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.regression import ErrorModel
@@ -20,7 +20,7 @@ def adapted(model: LocalModel, surrogate: Surrogate, move: Move, edge: Edge | No
     is_steep = np.any(rises > np.maximum(tuning.dominant * math.sqrt(errors.at_centre), 3 * deviations))
     speed = tuning.steep_speed if is_steep and not model.penalty else 1
     growth = _growth(surrogate, move, errors, speed)
-    if _has_only_common_noise(errors, tuning.dominant) and not model.penalty:
+    if _has_only_common_noise(errors, tuning.dominant) and not _binding(model, surrogate, move).any():
         # Such noise grows with the region as the slopes do, so width buys nothing: only more streams help.
         growth = min(growth, 1) if move.distance < 1 else growth
         growth = max(growth, 1) if np.all(rises <= tuning.plain_rise * deviations) else growth
@@ -75,6 +75,12 @@ def _growth(surrogate: Surrogate, move: Move, errors: ErrorModel, speed: float) 
     return float(np.clip(room ** (1 / 8), tuning.fastest_shrink**speed, tuning.fastest_growth))
 
 
+def _binding(model: LocalModel, surrogate: Surrogate, move: Move) -> Mask:
+    """For each side of a stochastic constraint, whether it is within a few margins of its limit."""
+    penalty = model.penalty
+    return (penalty.excess(move.x, model.means_at(surrogate, move.x)) > -3 * penalty.margins) & (penalty.margins > 0)
+
+
 def _under_constraints(
     model: LocalModel, surrogate: Surrogate, move: Move, growth: float, axes: Floats, rises: Floats, budget: int
 ) -> float:
@@ -85,7 +91,7 @@ def _under_constraints(
     problem, penalty, tuning = model.problem, model.penalty, model.tuning
     means, x = model.means_at(surrogate, move.x), move.x[problem.inputs]
     excess, slopes = penalty.excess(move.x, means), penalty.slopes(move.x, means)[:, problem.modelled_outputs]
-    if (binds := (excess > -3 * penalty.margins) & (penalty.margins > 0)).any():
+    if (binds := _binding(model, surrogate, move)).any():
         noise = math.sqrt(move.weights**2 @ surrogate.variances)
         enough = max(tuning.decisive * x.size * noise / math.sqrt(max(budget, 1)), tuning.rise_to_gain * move.gain)
         growth = min(growth, max((enough / max(rises.max(), 1e-3 * enough, 1e-300)) ** 0.25, tuning.fastest_shrink))

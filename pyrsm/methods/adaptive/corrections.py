@@ -69,7 +69,7 @@ def _penalty(problem: Problem, runs: Runs, output: int, tuning: Tuning) -> float
     has = np.isfinite(values := runs.outputs[:, output])
     if max(np.sum(values == end.reduce(values)) for end in (np.fmin, np.fmax)) < LEAST_PENALIZED:
         return np.nan
-    slopes = problem.objective_slopes(problem.start, np.nan_to_num(column_means(runs.outputs)))
+    slopes = problem.slopes(problem.start, np.nan_to_num(column_means(runs.outputs)))[0]
     sign = np.sign(np.nan_to_num(slopes[output]))
     points, streams, values = runs.points[has], runs.streams[has], sign * values[has]
     is_worst = values == (worst := values.max(initial=-np.inf))

@@ -305,6 +305,19 @@ class Improvement:
         coded[:, : space.size] += rng.normal(size=(runs, space.size)) * 10 ** rng.uniform(-1.3, -0.3, (runs, 1))
         return space.decisions(coded)
 
+    def drawn_optima(self, draws: int) -> dict[Combination, tuple[Floats, Floats]]:
+        """For each combination in view, its best decision, and draws of the least penalized objective that it has."""
+        process, space = self._process, self._space
+        assert process is not None
+        candidates = self._candidates(process)
+        sizes, axes = np.linalg.eigh(process.covariance(candidates))
+        errors = self._session.rng.normal(size=(draws, sizes.size)) @ ((axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T)
+        values, found = process.expected(process.means(candidates) + errors), {}
+        for own, x in zip(self._optima, space.decisions(self._optima), strict=True):
+            is_own = np.all(candidates[:, space.size :] == own[space.size :], axis=1)
+            found[self._combination(own)] = x, values[:, is_own].min(axis=1)
+        return found
+
     def contenders(self) -> list[Floats]:
         """The best decision, and that of each other combination that may yet be better, the likeliest first.
 

@@ -185,7 +185,7 @@ class IntegerSearch:
                 means[1], errors = predicted[1] + credence * miss, np.sqrt(credence * noise)
             before, after = ((point, subproblem.all_means(own)) for point, own in zip(pair, means, strict=True))
             gain = problem.value(*before) - problem.value(*after)
-            doubt = np.linalg.norm(problem.objective_slopes(*after) * subproblem.all_means(errors))
+            doubt = np.linalg.norm(problem.slopes(*after)[0] * subproblem.all_means(errors))
             if len(misses) >= most or abs(gain) >= OPTIMISM * doubt:
                 break
         # A miss within the noise is left for the next steps to make up.

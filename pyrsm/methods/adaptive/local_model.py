@@ -7,6 +7,7 @@ import numpy as np
 
 from pyrsm.arrays import Floats, Mask
 from pyrsm.methods.adaptive.experiments import Experiments, Observations
+from pyrsm.methods.adaptive.regression import ErrorModel
 from pyrsm.methods.adaptive.sampling_region import SamplingRegion
 from pyrsm.methods.adaptive.surrogate import Memory, Surrogate
 from pyrsm.methods.tuning import Tuning
@@ -75,6 +76,15 @@ class LocalModel:
         narrow = np.zeros(self.problem.start.size, bool)
         narrow[self.problem.inputs] = self.sampling.spread < self.tuning.coarse
         return narrow & self.problem.integer & ~self.problem.switches
+
+    def noise_between(self, one: Floats, other: Floats, weights: Floats) -> float:
+        """By the last fit: the variance of the difference of two runs on one stream, in this sum of the outputs."""
+        distance, variance = self.sampling.distances((one - other)[self.problem.inputs]), 0.0
+        for own, weight in zip(self.locality.memory.outputs, weights, strict=True) if self.locality.memory else ():
+            if own.fit is not None:
+                errors = ErrorModel(own.fit.hyper.errors, own.fit.hyper.block)
+                variance += weight**2 * min(errors.difference_at(distance), 2 * errors.at_centre)
+        return float(variance)
 
     def means_at(self, surrogate: Surrogate, x: Floats) -> Floats:
         """Of all outputs. Zero for those that have no surface."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyrsm.arrays import Floats
+from pyrsm.methods.adaptive.lists import affordable_list
 from pyrsm.methods.adaptive.search import search
 from pyrsm.methods.adaptive.space import SearchSpace
 from pyrsm.methods.base import SimulationMethod
@@ -21,7 +22,7 @@ class Adaptive(SimulationMethod):
     """It takes stochastic constraints, cvar, integers and Choices."""
 
     name = "Adaptive RSM"
-    is_adaptive = plans_by_budget = True
+    is_adaptive = plans_by_budget = takes_abs_tolerance = True
     tuning: Tuning = field(default_factory=Tuning)
 
     def least_runs(self, problem: Problem) -> int:
@@ -29,6 +30,9 @@ class Adaptive(SimulationMethod):
 
     def initial_design(self, problem: Problem, runs: int, rng: np.random.Generator) -> Floats:
         return SearchSpace(problem, self.tuning).initial_design(runs, rng)
+
+    def watches_its_gap(self, problem: Problem, runs: int) -> bool:
+        return affordable_list(SearchSpace(problem, self.tuning), runs, self.tuning) is not None
 
     def search(self, problem: Problem, session: Session) -> Search:
         return search(problem, session, self.tuning)

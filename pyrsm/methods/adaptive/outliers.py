@@ -91,6 +91,8 @@ class Outliers:
             if usual[column] and not found[:, column].any():
                 residuals = _residuals(runs.points[recent], own[recent])
                 found[recent, column] = _standing_out(residuals, self.gap)[0] * (np.abs(residuals) > usual[column])
+            if found[:, column].any():
+                found[:, column] *= ~_are_block_effects(found[:, column], own, runs.streams)
         if not self.are_by_chance:
             at = int(np.argmax(np.abs(found).max(axis=1, initial=0) * is_new))
             return Suspect(int(runs.numbers[at]), outputs[at], found[at]) if is_new[at] and found[at].any() else None
@@ -120,6 +122,15 @@ def _standing_out(values: Floats, gap: float) -> tuple[Floats, float]:
     if not (gaps.size and usual):
         return 0 * values, usual
     return deviations * (np.abs(deviations) > ranked[gaps[0]]), usual
+
+
+def _are_block_effects(excess: Floats, values: Floats, streams: Indices) -> Mask:
+    """Runs that stand out with their whole stream, and not by an unusual amount, as on a day of low demand.
+
+    A fit takes that off as the stream's level, and needs their differences.
+    """
+    is_usual = np.abs(excess) < 2 * np.ptp(np.nanquantile(values, [0.1, 0.9]))
+    return is_usual & ~np.isin(streams, streams[(excess == 0) & np.isfinite(values)])
 
 
 def _residuals(points: Floats, values: Floats) -> Floats:

@@ -36,7 +36,7 @@ def off_a_plateau(
         if 2 * len(candidates) > experiments.session.remaining:
             break
         selection = Selection(experiments, SelectionState(candidates, first_runs=2, has_favourite=True), [model])
-        while (yield from selection.run_round()):
+        while (yield from selection.run_round(selection.ranked())):
             pass
         if (ranked := selection.ranked()) and ranked[0].candidate is not candidates[0]:
             return ranked[0].candidate.x, looks + 1

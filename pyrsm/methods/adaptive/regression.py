@@ -145,8 +145,11 @@ def fit_locally(monomials: Monomials, sample: Sample, hyper: Hyperparameters, tu
             shared = alike * (coefficients @ (alike / prior)) / (alike @ (1 / prior) + 1e-300)
             prior = _learn_prior(monomials, prior, coefficients - shared, _squares(root), tuning)
 
-        stream_residuals = means[-1] - coefficients @ means[:-1]
-        residuals = table[-1] - coefficients @ table[:-1] - ((1 - kept) * stream_residuals)[owner]
+        # Without the emphasis: with it, part of each block effect would be left over, and pass for lack of fit.
+        weights, residuals = 1 / (errors @ parts), table[-1] - coefficients @ table[:-1]
+        totals = np.add.reduceat(weights, starts)
+        stream_residuals, kept = np.add.reduceat(residuals * weights, starts) / totals, 1 / (1 + block * totals)
+        residuals -= ((1 - kept) * stream_residuals)[owner]
         stream_variance = _squares(root @ means[:-1])
         used = _squares(blas.dtrmm(1.0, root, whitened[:-1].T, side=1, lower=1, trans_a=1, overwrite_b=1).T)
         freedom = 1 - used - weights * ((1 - kept) * (1 / totals - kept * stream_variance))[owner]

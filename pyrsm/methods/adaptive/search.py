@@ -1,10 +1,13 @@
 """The default method: global search, trust region, selection. The loop then assesses the answer with fresh runs.
 
+If the decisions are few enough to list, the selection takes them all, and does the whole work.
+
 Each phase gets the history and its own part of the state, and changes no other. The state holds no run, so the search
 can be taken up with whatever runs there are: from a journal, another solve or the user.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -14,10 +17,11 @@ from pyrsm.methods.adaptive.enumeration import run_through
 from pyrsm.methods.adaptive.experiments import Experiments
 from pyrsm.methods.adaptive.exploration import explore
 from pyrsm.methods.adaptive.improvement import ExplorationState
+from pyrsm.methods.adaptive.lists import affordable_list, new_listing, selection_among
 from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.outliers import Outliers
 from pyrsm.methods.adaptive.rounds import Round, contenders, new_round, new_selection, survivors
-from pyrsm.methods.adaptive.selection import Selection
+from pyrsm.methods.adaptive.selection import Selection, SelectionState
 from pyrsm.methods.adaptive.space import SearchSpace
 from pyrsm.methods.adaptive.standing import Standing
 from pyrsm.methods.adaptive.trust_region import descend, is_exhausted
@@ -38,20 +42,32 @@ class SearchState:
     exploration: ExplorationState
     round: Round | None = None
     earlier: DescentState | None = None
+    listing: SelectionState | None = None  # if all the decisions are ranked as a list
+
+    @classmethod
+    def new(cls, problem: Problem, session: Session, tuning: Tuning) -> Self:
+        outliers, corrections = Outliers.none(problem, tuning), Corrections.none(problem)
+        return cls(session.budget.end, outliers, corrections, ExplorationState(session.budget.spent))
 
 
 def search(problem: Problem, session: Session, tuning: Tuning) -> Search:
-    state, space = session.state, SearchSpace(problem, tuning)
-    if not isinstance(state, SearchState):
-        corrections, exploration = Corrections.none(problem), ExplorationState(session.budget.spent)
-        state = SearchState(session.budget.end, Outliers.none(problem, tuning), corrections, exploration)
+    state = session.state if isinstance(session.state, SearchState) else SearchState.new(problem, session, tuning)
+    space = SearchSpace(problem, tuning)
     experiments = Experiments.of(problem, session, tuning, state.outliers, state.corrections, Save(state))
     if session.budget.end > state.budget:
         _replan(experiments, space, state)
 
-    if state.round is None:
+    if state.round is None and state.listing is None:
         if (yield from run_through(experiments, space)):
             return True
+        if (points := affordable_list(space, session.remaining, tuning)) is not None:
+            state.listing = yield from new_listing(experiments, points)
+    if state.listing is not None:
+        if not (ranked := (yield from selection_among(experiments, state.listing).run())):
+            return False
+        yield ranked[0].incumbent()
+        return bool(session.remaining)
+    if state.round is None:
         if not (starts := (yield from explore(experiments, space, state.exploration))):
             return False
         state.round = new_round(experiments, _with_earlier(experiments, space, starts, state.earlier))
@@ -71,13 +87,8 @@ def search(problem: Problem, session: Session, tuning: Tuning) -> Search:
 def _select(experiments: Experiments, round_: Round, models: list[LocalModel]) -> Asking[list[Standing]]:
     """Run the round's selection to its end, and report its leaders."""
     assert round_.selection is not None
-    selection = Selection(experiments.until(round_.end), state := round_.selection, models)
-    yield experiments.checkpoint
-    while (yield from selection.run_round()):
-        if (ranked := selection.ranked()) and not state.has_favourite:
-            yield ranked[0].incumbent()
-        yield experiments.checkpoint
-    ranked, model, best = selection.ranked(is_over=True), models[0], round_.descents[0].best
+    ranked = yield from Selection(experiments.until(round_.end), state := round_.selection, models).run()
+    model, best = models[0], round_.descents[0].best
     if ranked and not (state.has_favourite and ranked[0].candidate is state.candidates[0]):
         yield replace(ranked[0].incumbent(), is_iteration=False)
     elif (surrogate := model.fitted(experiments.observations(model.problem), best.x)) is not None:
@@ -104,9 +115,15 @@ def _replan(experiments: Experiments, space: SearchSpace, state: SearchState) ->
         return
     selection = round_.selection
     is_last = selection is not None and not (selection.later_runs or selection.has_favourite)
-    if selection and is_last and selection.runs > experiments.tuning.selection_share * session.remaining:
+    has_doubled = session.budget.end >= 2 * before
+    if (
+        selection
+        and is_last
+        and not has_doubled
+        and selection.runs > experiments.tuning.selection_share * session.remaining
+    ):
         round_.end = session.budget.end  # a new selection would be shorter, and so need wider margins
-    elif session.budget.end < 2 * before or len(round_.descents) > 1:
+    elif not has_doubled or len(round_.descents) > 1:
         state.round = new_round(experiments, round_.descents)
         state.round.restarts = round_.restarts
     else:

@@ -5,7 +5,7 @@ is the rule of optimal computing budget allocation (Chen and others, 2000).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,12 +14,13 @@ from pyrsm.arrays import Floats, Indices
 from pyrsm.methods.adaptive.challengers import challengers
 from pyrsm.methods.adaptive.experiments import Experiments
 from pyrsm.methods.adaptive.local_model import LocalModel
+from pyrsm.methods.adaptive.rivals import Rivals
 from pyrsm.methods.adaptive.standing import Candidate, Shape, Standing
-from pyrsm.methods.selection.differences import PairedDifferences
-from pyrsm.run.history import Runs
+from pyrsm.methods.selection.differences import Difference, PairedDifferences
+from pyrsm.run.history import Runs, stream_keys
 from pyrsm.run.protocol import Asking, Batch
 from pyrsm.run.saving import savable
-from pyrsm.surfaces.missing import are_scarce
+from pyrsm.surfaces.missing import MOST_DOUBLINGS, are_scarce
 
 MOST_JUDGES = 8  # the best candidates, any of which may eliminate another
 
@@ -35,10 +36,11 @@ class SelectionState:
         has_challengers: Whether a leader's neighbours among the integers join.
         later_runs: Those of a later search, which will make up a small miss of a constraint. Zero if there is none.
         closing_runs: The last runs, which are all the leader's, since one that was picked from many has been lucky.
-        streams: The common streams. Each candidate has run the first so many.
+        streams: The common streams. A candidate runs them in this order.
         fitted: The surfaces are fitted to the runs with lower numbers than this.
         has_seen_neighbours: Whether it was decided, and each neighbour that could beat the leader has had runs.
         centre: Where they are fitted, if not at the centre of the descent.
+        is_list: Whether the candidates are judged without surfaces, each by all the runs that there are at its inputs.
     """
 
     candidates: list[Candidate]
@@ -51,6 +53,7 @@ class SelectionState:
     fitted: int | None = None
     has_seen_neighbours: bool = False
     centre: Floats | None = None
+    is_list: bool = False
 
     @property
     def runs(self) -> int:
@@ -72,11 +75,43 @@ class Selection:
         self._history = self._usable_runs()
         if state.fitted is None:
             state.fitted = 1 + int(self._history.numbers.max(initial=-1))
+        self._tolerance = self._session.abs_tolerance if state.is_list else None
+        self._adopt_runs()
         self._judge(state.candidates)
 
-    def run_round(self) -> Asking[bool]:
-        """Return whether any runs were made. If none were, the selection is decided or its budget is spent."""
-        state, ranked = self.state, self.ranked()
+    def run(self) -> Asking[list[Standing]]:
+        """Until it is decided, or its budget is spent. It reports each new leader, and returns the ranking."""
+        yield self._experiments.checkpoint
+        ranked = self.ranked()
+        while (yield from self.run_round(ranked)):
+            if (ranked := self.ranked()) and not self.state.has_favourite:
+                yield ranked[0].incumbent()
+            yield self._experiments.checkpoint
+        return self.ranked(is_over=True)
+
+    def rivals(self, leader: Standing) -> Rivals:
+        others = [own for own in self.ranked(is_over=True) if own is not leader]
+        leads = [self._differences.between(leader.candidate, own.candidate, may_relay=False) for own in others]
+        return Rivals(leader, others, leads)
+
+    def _is_close_enough(self, leader: Standing) -> bool:
+        """Its constraints are looked at again and again, so they need more than their margins."""
+        if self._tolerance is None or self.unjudged() or not self.rivals(leader).gap() <= self._tolerance:
+            return False
+        has_spare = np.all(leader.excess() + self.tuning.spare_errors * leader.evidence.stderr <= 0)
+        return not self._is_constrained or bool(has_spare and len(leader) >= self.tuning.runs_for_rare_events)
+
+    def unjudged(self) -> list[Candidate]:
+        """In a list, those whose runs have not given the objective a value, although more runs may."""
+        lacking = [own for own in self.state.candidates if own not in self._standings and self.state.is_list]
+        most = 2**MOST_DOUBLINGS * self.state.first_runs
+        return [own for own in lacking if own.runs.size < most and self._shape(own.origin).runs.loses_runs_by_chance]
+
+    def run_round(self, ranked: list[Standing]) -> Asking[bool]:
+        """Return whether any runs were made."""
+        state = self.state
+        if ranked and self._is_close_enough(ranked[0]):
+            return False
         closing = state.closing_runs * (bool(ranked) and self._is_on_course(ranked[0]))
         if ranked and self._session.remaining > 0:
             self._recruit(ranked, closing)
@@ -113,10 +148,17 @@ class Selection:
         ranked = sorted(sound, key=rank)
         if self.state.has_favourite and (favourite := sound[0]).candidate is self.state.candidates[0]:
             significance = self.tuning.significance / max(len(tried) - 1, 1)  # Bonferroni's bound
-            gains = [self._differences.between(own.candidate, favourite.candidate) for own in ranked]
+            gains = [self._gain_over(favourite, own) for own in ranked]
             winners = [own for own, gain in zip(ranked, gains, strict=True) if gain.exceeds(0, significance)]
             ranked = list(dict.fromkeys([*winners, favourite, *ranked]))
         return ranked
+
+    def _gain_over(self, favourite: Standing, own: Standing) -> Difference:
+        """Two or three differences may agree by chance, as on days of low demand. The descent has seen their noise."""
+        gain, model = self._differences.between(own.candidate, favourite.candidate), favourite.shape.model
+        weights = np.nan_to_num(self._problem.slopes(favourite.x, favourite.evidence.means)[0], posinf=0, neginf=0)
+        known = model.noise_between(own.x, favourite.x, weights[self._problem.modelled_outputs])
+        return replace(gain, stderr=max(gain.stderr, math.sqrt(known / (gain.freedom + 1))))
 
     def _usable_runs(self) -> Runs:
         """In order. One that lacks an output where that may be undefined counts as failed."""
@@ -126,19 +168,42 @@ class Selection:
             runs = replace(runs, outputs=np.where(np.c_[is_gap[:, ~is_chance].any(axis=1)], np.nan, runs.outputs))
         return runs.in_order()
 
+    def _adopt_runs(self) -> list[Candidate]:
+        """In a list, whoever asked for them: one on each stream. Return the candidates that have gained any."""
+        history, changed = self._history, []
+        if not self.state.is_list or not (others := ~np.isin(history.numbers, self._known())).any():
+            return []
+        strays = history[others]
+        for own in self.state.candidates:
+            if len(found := strays[strays.is_at(own.x)]):
+                found = found[np.sort(np.unique(found.streams, return_index=True)[1])]
+                own.runs = np.append(own.runs, found.numbers[~np.isin(found.streams, self._streams_of(own))])
+                changed.append(own)
+        return changed
+
+    def _known(self) -> Indices:
+        return np.concatenate([own.runs for own in self.state.candidates])
+
+    def _rows_of(self, candidate: Candidate) -> Indices:
+        return np.minimum(np.searchsorted(self._history.numbers, candidate.runs), len(self._history) - 1)
+
+    def _streams_of(self, candidate: Candidate) -> Indices:
+        if self.state.is_list:
+            return self._history.streams[self._rows_of(candidate)]
+        return stream_keys(self.state.streams[: candidate.runs.size])
+
     def _shape(self, origin: int) -> Shape:
         if origin not in self._shapes:
             model = self._models[origin]
             runs = self._experiments.observations(model.problem, before=self.state.fitted)
             centre = model.locality.centre if self.state.centre is None else self.state.centre
-            is_needed = self._is_constrained or self.state.has_challengers
+            is_needed = (self._is_constrained or self.state.has_challengers) and not self.state.is_list
             self._shapes[origin] = Shape(model, runs, model.fitted(runs, centre) if is_needed else None)
         return self._shapes[origin]
 
     def _standing(self, candidate: Candidate, anchor: Standing | None) -> Standing | None:
         """None until its runs give the objective a value. One that the history lacks counts as failed."""
-        history, shape = self._history, self._shape(candidate.origin)
-        rows = np.minimum(np.searchsorted(history.numbers, candidate.runs), len(history) - 1)
+        history, shape, rows = self._history, self._shape(candidate.origin), self._rows_of(candidate)
         outputs = np.where((history.numbers[rows] == candidate.runs)[:, None], history.outputs[rows], np.nan)
         if np.isnan(outputs).all() or are_scarce(outputs)[self._problem.uses[0]].any():
             return None
@@ -148,18 +213,19 @@ class Selection:
         runs = points, self._experiments.outliers.tamed(self._problem, outputs)
         return Standing(candidate, candidate.x, runs, shape, self._session.confidence, anchor)
 
-    def _judge(self, changed: Sequence[Candidate]) -> None:
+    def _judge(self, changed: Collection[Candidate]) -> None:
         """Bring the standings up to date. Under constraints, the candidate with most runs is the others' anchor."""
         tried = sorted((own for own in self.state.candidates if own.runs.size), key=lambda own: -own.runs.size)
         anchor: Standing | None = None
+        has_anchor, changed = self._is_constrained and not self.state.is_list, set(changed)
         for candidate in tried:
-            own = anchor if anchor and len(anchor) > candidate.runs.size and self._is_constrained else None
+            own = anchor if anchor and len(anchor) > candidate.runs.size and has_anchor else None
             version = None if own is None else (own.candidate, len(own))
             has_new_anchor = version != self._anchors.get(candidate) or (own and own.candidate in changed)
             is_stale = candidate in changed or has_new_anchor
             if is_stale and (standing := self._standing(candidate, own)) is not None:
                 self._standings[candidate], self._anchors[candidate] = standing, version
-                self._differences.record(candidate, self._costs(standing))
+                self._differences.record(candidate, self._costs(standing), self._streams_of(candidate))
             anchor = anchor or self._standings.get(candidate)
         self._differences.relay_by([own for own in tried if own in self._standings][:MOST_JUDGES])
 
@@ -199,7 +265,8 @@ class Selection:
         counts = np.diff(np.cumsum(np.append(0, counts)) * total // counts.sum())
         longest = max(candidate.runs.size + count for candidate, count in zip(goals, counts, strict=True))
         state.streams = np.append(state.streams, session.fresh_streams(max(longest - state.streams.size, 0)))
-        streams = [state.streams[own.runs.size :][:count] for own, count in zip(goals, counts, strict=True)]
+        waiting = (state.streams[~np.isin(stream_keys(state.streams), self._streams_of(own))] for own in goals)
+        streams = [own[:count] for own, count in zip(waiting, counts, strict=True)]
         responses = yield from Batch(np.repeat([own.x for own in goals], counts, axis=0), np.concatenate(streams)).ask()
         self._history = self._usable_runs()
         changed = [own for own, count in zip(goals, counts, strict=True) if count]
@@ -208,7 +275,7 @@ class Selection:
             if rows.size and not np.isin(responses.numbers[rows], self._history.finished.numbers).any():
                 self._step_back(candidate)
         changed = self._refit(int(responses.numbers.max())) or changed
-        self._judge(changed)
+        self._judge([*changed, *self._adopt_runs()])
         moving = [self._standings[own] for own in goals if own in self._standings and own in changed]
         for standing in moving:
             moved = standing.adjusted(self._planned_runs(standing))
@@ -287,18 +354,21 @@ class Selection:
         """How many runs each is to have after the next round. Empty if no more could matter."""
         state, tuning, left = self.state, self.tuning, self._session.remaining
         newcomers = [own for own in state.candidates if not own.runs.size][: max(left // state.first_runs, 1)]
-        goals = dict.fromkeys(newcomers, state.first_runs)
+        goals = dict.fromkeys(newcomers, state.first_runs) or {own: 2 * own.runs.size for own in self.unjudged()}
         if not ranked:  # the levels at the first candidate guide the search for its challengers
             anchor = min(int(tuning.exploring_share * left), tuning.runs_for_rare_events)
             is_guide = self._is_constrained and state.has_challengers
-            return dict.fromkeys(goals, max(state.first_runs, anchor * is_guide))
+            return {own: max(goal, anchor * is_guide) for own, goal in goals.items()}
         leader, *others = ranked
         # One that differs little from a challenger often beats it more plainly than the leader does.
         judges = [own for own in ranked[:MOST_JUDGES] if own is leader or own.slack > tuning.decisive]
-        judges = [leader] if state.has_favourite else list(filter(self._is_on_course, judges))
+        judges = list(filter(self._is_on_course, judges[:1] if self._tolerance else judges))
+        judges = [leader] if state.has_favourite else judges
         remoteness = {own: self._remoteness(own, judges) for own in others}
         # The logarithm gives a second look to those that few runs have judged.
         limit = 1e-9 if state.has_favourite else tuning.decisive
+        if self._tolerance and self.rivals(leader).gap() > self._tolerance:  # many remote rivals may add up
+            limit = max(limit, 1.01 * min(remoteness.values(), default=0))
         ranks = {own: z**2 + math.log(len(own)) for own, z in remoteness.items() if z < limit}
         if not goals:
             reach = min(ranks.values(), default=0) + 1
@@ -307,7 +377,8 @@ class Selection:
             return {leader.candidate: max(len(leader), *goals.values())} | goals
         is_sure = len(leader) >= tuning.runs_for_rare_events and leader.candidate.is_at_rest
         is_sure &= bool(np.all(leader.excess() + tuning.decisive * leader.evidence.stderr < 0))
-        if not goals and (is_sure or state.later_runs or not self._is_constrained):
+        # The leader of a list has few runs, which may all have missed a costly event.
+        if not goals and (is_sure or state.later_runs or not (self._is_constrained or state.is_list)):
             return {}
         # Some runs are held back, in case the leader must step back.
         most = max(left // 2, 3 * state.first_runs) if state.has_challengers else left
@@ -317,12 +388,11 @@ class Selection:
         """By how many standard errors its runs must be off, for it to meet the constraints and beat all the judges."""
         deficit = 0.0
         for judge in (own for own in judges if own is not challenger):
-            difference = self._differences.between(judge.candidate, challenger.candidate)
+            difference = self._differences.between(judge.candidate, challenger.candidate, not self._tolerance)
             if difference.stderr == 0 == difference.value and judge.slack > self.tuning.decisive:
                 return math.inf  # a tie, with nothing to gain
-            deficit = max(deficit, difference.certainty)
-        evidence = challenger.evidence
-        return math.hypot(deficit, *np.maximum(evidence.excess, 0) / (evidence.stderr + 1e-100))
+            deficit = max(deficit, difference.certainty_above(-(self._tolerance or 0)))
+        return math.hypot(deficit, *challenger.evidence.misses)
 
     def _planned_runs(self, own: Standing) -> int:
         """The finished runs that it would end with, if it led from now on."""

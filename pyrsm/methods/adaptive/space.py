@@ -100,6 +100,14 @@ class SearchSpace:
         decisions = decisions[np.all(np.abs(self.coded(decisions) - grid) < 1e-9, axis=1)]
         return decisions if len(decisions) <= most else None
 
+    def allowed_among(self, points: Floats) -> Floats:
+        """Runs from elsewhere may break today's bounds, integers or constraints."""
+        return (
+            points[np.all(np.abs(self.decisions(self.coded(points)) - points) < 1e-9, axis=1)]
+            if len(points)
+            else points
+        )
+
     def held(self, combination: Combination, start: Floats) -> Problem:
         """The problem with these options fixed, from the feasible decision nearest to this start."""
         return with_feasible_start(self.problem.holding(self.is_option, self._with_options(start, combination)))

@@ -17,6 +17,7 @@ from pyrsm.methods.adaptive.experiments import Observations
 from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.surrogate import Surrogate
 from pyrsm.methods.selection.feasibility import Evidence, control_variates, unmet, unseen_jumps
+from pyrsm.problem.curvature import Curvature, curvatures
 from pyrsm.run.protocol import Incumbent
 from pyrsm.run.saving import savable
 from pyrsm.subproblems.algebraic import best_algebraic, needs_means
@@ -26,6 +27,7 @@ from pyrsm.surfaces.regression import Surface
 
 MARGIN_KEPT = 0.95  # the share of its margin that a constraint must have, since a margin depends on the move
 MARGIN_PASSES, BISECTIONS = 8, 6
+LEAST_FOR_BIAS = 3  # runs
 SHORTEST_MOVE = 0.003  # in the sampling region's distances
 
 
@@ -37,7 +39,7 @@ class Candidate:
     Attributes:
         held: The variables that stay as they are when it moves.
         origin: Which of the selection's local models knows its surroundings.
-        runs: The numbers of its runs. The first is on the selection's first stream, and so on.
+        runs: The numbers of its runs. Unless it is in a list, they follow the selection's streams.
         challenged: How many runs it had when its neighbours last joined.
         is_at_rest: False while it still gains by moving.
         is_fallback: Whether it joined only in case no other meets the constraints.
@@ -105,6 +107,9 @@ class Standing:
             luck, explained = control_variates(problem.scores(self.outputs), problem.scores(anchor.outputs))
         self.evidence = Evidence(problem, model.penalty, x, self.outputs[self.finished] - luck, jumps, self.is_fixed)
         self.evidence.borrow(explained, len(anchor or self))
+        expected = self.evidence.means + self._changes
+        is_shaped = problem.is_constrained & ~np.isin(np.arange(expected.shape[1]), list(problem.tails))
+        self.evidence.shape(outputs / np.where(is_shaped & np.all(expected > 0, axis=0), expected, np.nan))
         if surrogate is not None:
             self.evidence.temper(widened(surrogate.variances * is_noisy))
         self.value = problem.value(x, self.evidence.means)
@@ -121,8 +126,9 @@ class Standing:
 
     @cached_property
     def costs(self) -> Floats:
-        """The objective in each run."""
-        return self.problem.per_run(self.x, self.outputs)
+        """The objective in each run. One that is curved in the means would otherwise look worse on fewer runs."""
+        bend = curvatures(self.problem, self.x, self.outputs)[0] if self.problem.is_curved[0] else Curvature()
+        return self.problem.per_run(self.x, self.outputs) - bend.bias * (self.finished.sum() >= LEAST_FOR_BIAS)
 
     @property
     def slack(self) -> float:

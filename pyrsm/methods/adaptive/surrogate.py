@@ -1,9 +1,11 @@
 """A local polynomial for each output, fitted to the observations that still bear on the centre."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -134,6 +136,19 @@ class Surrogate:
         changes, variances = fit.changes(coded[:, self._reads[column]])
         means, slopes, _ = self._links[column].inverse(changes + fit.coefficients[0])
         return means, variances * slopes**2
+
+    def drawn(self, coefficients: list[Floats]) -> Self:
+        """The same, with these coefficients in each output's polynomial."""
+        twin = copy.copy(self)
+        twin.fits = [replace(fit, coefficients=own) for fit, own in zip(self.fits, coefficients, strict=True)]
+        return twin
+
+    def drawn_means(self, draws: list[Floats], points: Floats) -> Floats:
+        """Draws by points by outputs, from each output's coefficients as rows."""
+        coded, parts = (points - self.centre) / self.unit, zip(draws, self.fits, self._reads, self._links, strict=True)
+        return np.stack(
+            [link.inverse(own @ fit.monomials.at(coded[:, at]))[0] for own, fit, at, link in parts], axis=-1
+        )
 
     def surfaces(self, point: Floats, corrections: Floats | None = None, faithful: bool = False) -> list[Surface]:
         """Each output to second order around a point, in offsets of `unit`. `corrections` are added to the levels.

@@ -1,13 +1,15 @@
 """By how much one decision beats another, and how sure that is."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
-from pyrsm.arrays import Floats
+from pyrsm.arrays import Floats, Indices, Mask
+from pyrsm.methods.selection.feasibility import LEAST_SHARED
 from pyrsm.surfaces.means import Mean
 
 
@@ -19,17 +21,10 @@ class Difference(Mean):
         margin = stats.t.isf(significance, self.freedom) * self.stderr if self.stderr > 0 else 0.0
         return bool(self.value - threshold > margin)
 
-    @property
-    def certainty(self) -> float:
+    def certainty_above(self, threshold: float = 0.0) -> float:
         """The normal deviate that is as rare as its t statistic."""
-        t = self.value / (self.stderr + 1e-100)
+        t = (self.value - threshold) / (self.stderr + 1e-100)
         return math.copysign(special.ndtri(special.stdtr(self.freedom, -abs(t))), t) if self.freedom > 0 else 0.0
-
-    def then(self, other: "Difference") -> "Difference":
-        """The sum of two paired differences. Their errors can be alike only on the streams that they share."""
-        fewer, more = sorted((self.freedom, other.freedom))
-        shared = 2 * self.stderr * other.stderr * math.sqrt((fewer + 1) / (more + 1))
-        return Difference(self.value + other.value, math.sqrt(self.stderr**2 + other.stderr**2 + shared), fewer)
 
 
 def paired_difference(high: Floats, low: Floats) -> Difference | None:
@@ -53,60 +48,155 @@ def welch_difference(high: Floats, low: Floats) -> Difference | None:
     return Difference(float(samples[0].mean() - samples[1].mean()), math.sqrt(total), float(freedom))
 
 
+class _Row(NamedTuple):
+    """By how much one decision is better than each of the others, and on how many streams that rests."""
+
+    values: Floats
+    stderrs: Floats
+    freedoms: Floats
+    runs: Floats
+
+    def then(self, at: int, other: "_Row") -> "_Row":
+        """By way of the decision `at`, whose row is the `other`. Two errors can be alike only on shared streams."""
+        first, fewer = self.stderrs[at], np.minimum(self.runs[at], other.runs)
+        with np.errstate(invalid="ignore"):
+            shared = 2 * first * other.stderrs * np.sqrt(fewer / np.maximum(self.runs[at], other.runs))
+            stderrs = np.nan_to_num(np.sqrt(first**2 + other.stderrs**2 + shared), nan=np.inf, posinf=np.inf)
+        return _Row(self.values[at] + other.values, stderrs, np.minimum(self.freedoms[at], other.freedoms), fewer)
+
+    def or_sharper(self, other: "_Row", may: Mask) -> "_Row":
+        return _Row(*np.where(may & (other.stderrs < self.stderrs), other, self))
+
+
 class PairedDifferences:
-    """Among decisions that have run the same streams in the same order, though not equally many."""
+    """Among decisions that have run on common streams, though not all on the same ones.
+
+    Of two decisions, the one with more runs shows how lucky their shared streams were. That luck is taken off as a
+    control variate (Law, 2015, section 11.3), so that a pair is never much worse off than with independent runs.
+    """
 
     def __init__(self, unseen_runs: float) -> None:
-        """So many further runs are taken to show a cost's full noise in a difference."""
+        """So many further runs are taken to show a cost's full noise in a difference. Zero gives the plain paired t."""
         self._unseen_runs = unseen_runs
-        self._costs: dict[Hashable, Floats] = {}
-        self._variances: dict[Hashable, float] = {}
-        self._direct: dict[tuple[Hashable, Hashable], Difference] = {}
+        self._places: dict[Hashable, int] = {}
+        self._runs: dict[Hashable, tuple[Indices, Floats]] = {}
         self._anchors: list[Hashable] = []
+        self._direct: dict[Hashable, _Row] = {}
+        self._best: dict[Hashable, _Row] = {}
 
-    def record(self, decision: Hashable, costs: Floats) -> None:
-        """Its cost in each run so far. A failed run is NaN, and at least one has not failed."""
-        self._costs[decision], self._variances[decision] = costs, _variance(costs[np.isfinite(costs)])
-        self._direct = {pair: found for pair, found in self._direct.items() if decision not in pair}
+    def record(self, decision: Hashable, costs: Floats, streams: Indices | None = None) -> None:
+        """Its cost in each run so far, by default on the first streams. A failed run is NaN, and not all failed."""
+        streams, has = np.arange(costs.size) if streams is None else streams, np.isfinite(costs)
+        self._places.setdefault(decision, len(self._places))
+        self._runs[decision], self._direct, self._best = (streams[has], costs[has]), {}, {}
+        vars(self).pop("_table", None)
 
     def relay_by(self, anchors: Sequence[Hashable]) -> None:
         """Decisions with many runs, by way of which two others may be compared."""
-        self._anchors = list(anchors)
+        self._anchors, self._best = list(anchors), {}
 
-    def between(self, decision: Hashable, other: Hashable) -> Difference:
+    def between(self, decision: Hashable, other: Hashable, may_relay: bool = True) -> Difference:
         """By how much the decision is better, directly or by way of a third with more runs, whichever is more precise.
 
         A few streams may be unlucky for the other. A similar decision with many runs has shown how unlucky they are.
         """
-        return min(self._ways(decision, other), key=lambda way: way.stderr)
+        row, at = (self._relayed if may_relay else self._row)(decision), self._places[other]
+        return Difference(float(row.values[at]), float(row.stderrs[at]), float(row.freedoms[at]))
 
-    def _ways(self, decision: Hashable, other: Hashable) -> Iterable[Difference]:
-        yield self._on_common_streams(decision, other)
-        common = min(self._costs[decision].size, self._costs[other].size)
-        for anchor in self._anchors:
-            if self._costs[anchor].size > common and anchor not in (decision, other):
-                first, second = self._on_common_streams(decision, anchor), self._on_common_streams(anchor, other)
-                if min(first.freedom, second.freedom) > 0:
-                    yield first.then(second)
+    def _relayed(self, decision: Hashable) -> _Row:
+        if decision not in self._best:
+            best = row = self._row(decision)
+            for anchor in (own for own in self._anchors if own != decision):
+                has_more = self._runs[anchor][0].size > row.runs
+                if has_more.any():
+                    best = best.or_sharper(row.then(self._places[anchor], self._row(anchor)), has_more)
+            self._best[decision] = best
+        return self._best[decision]
 
-    def _on_common_streams(self, decision: Hashable, other: Hashable) -> Difference:
-        if (decision, other) not in self._direct:
-            found = self._direct[decision, other] = self._measured(decision, other)
-            self._direct[other, decision] = replace(found, value=-found.value)
-        return self._direct[decision, other]
+    @cached_property
+    def _table(self) -> tuple[Indices, Indices, Floats]:
+        """For each run: its decision, its stream counted from zero, and its cost."""
+        streams, costs = zip(*self._runs.values(), strict=True)
+        owners = np.repeat(np.arange(len(costs)), list(map(len, costs)))
+        return owners, np.unique(np.concatenate(streams), return_inverse=True)[1], np.concatenate(costs)
 
-    def _measured(self, decision: Hashable, other: Hashable) -> Difference:
-        own, theirs = self._costs[decision], self._costs[other]
-        if (seen := paired_difference(theirs, own)) is None:
-            return Difference(float(np.nanmean(theirs) - np.nanmean(own)), math.inf, 0)
+    def _row(self, decision: Hashable) -> _Row:
+        if decision not in self._direct:
+            self._direct[decision] = self._measured(self._places[decision])
+        return self._direct[decision]
+
+    def _measured(self, judge: int) -> _Row:
+        """With n shared streams, D their differences, and C the costs of the one that has N runs, the estimate is
+
+        `mean(D) - g * (mean(C over n) - mean(C))`, and its variance `var(D - g C) * (1 / n - 1 / N) + var(D) / N`.
+        """
+        (owners, streams, costs), size = self._table, len(self._places)
+        counts, means, deviations = _by_group(owners, costs, size)
+        variances = np.bincount(owners, deviations**2, size) / np.maximum(counts - 1, 1)
+        on_stream = np.full(streams.max(initial=0) + 1, np.nan)
+        on_stream[streams[owners == judge]] = costs[owners == judge]
+        is_shared = np.isfinite(on_stream[streams])
+        owners, theirs, ours = owners[is_shared], costs[is_shared], on_stream[streams[is_shared]]
+        shared, paired, differences = _by_group(owners, theirs - ours, size)
+        leads = np.where(counts > counts[judge], np.arange(size), judge)
+        _, level, controls = _by_group(owners, np.where(leads[owners] == judge, ours, theirs), size)
+        runs, most, slopes = np.maximum(shared, 2), np.maximum(counts[leads], 2), np.zeros(size)
+        plain = np.bincount(owners, differences**2, size)
+        if self._unseen_runs:
+            signs = np.where(leads == judge, -1, 1)
+            products, squares = (np.bincount(owners, controls * own, size) for own in (differences, controls))
+            noise = np.minimum(plain / (runs - 1), variances[leads])
+            slopes = signs * _own_noise(signs * products, squares, noise, np.arange(size) != judge)
+        left = np.bincount(owners, (differences - slopes[owners] * controls) ** 2, size)
+        pooled, freedoms = left / (runs - 1), np.where(shared > 1, shared - 1, 0)
+        if self._unseen_runs:
+            pooled, freedoms = _moderated(pooled, freedoms)
+        explained = np.maximum(plain - left, 0) / (runs - 1) * runs / most + slopes**2 * variances[leads] * (
+            1 - runs / most
+        )
         # A few common streams may all miss the event that tells two decisions apart.
-        runs = seen.freedom + 1
-        unseen = self._unseen_runs * max(self._variances[decision], self._variances[other]) / runs
-        if self._unseen_runs and not seen.stderr and np.all(own[: theirs.size] == own[0]):
-            unseen = max(self._variances.values())
-        return replace(seen, stderr=math.sqrt(seen.stderr**2 + unseen / runs))
+        unseen = self._unseen_runs * np.maximum(variances, variances[judge]) / runs
+        is_silent = (plain == 0) & (np.bincount(owners, controls**2, size) == 0) & bool(self._unseen_runs)
+        unseen = np.where(is_silent, variances.max(), unseen)
+        stderrs = np.where(shared > 1, np.sqrt((pooled + unseen) / runs + explained / most), np.inf)
+        values = np.where(shared > 1, paired - slopes * (level - means[leads]), means - means[judge])
+        row = _Row(values, stderrs, freedoms, shared)
+        if not (self._unseen_runs and np.any(is_apart := shared < np.minimum(counts, counts[judge]))):
+            return row
+        # Runs on other streams, such as prior ones, count by Welch's interval.
+        fewer = np.minimum(counts, counts[judge])
+        apart = np.sqrt(variances / counts + variances[judge] / counts[judge] + unseen / runs * (variances == 0))
+        return row.or_sharper(_Row(means - means[judge], apart, fewer - 1, fewer), is_apart & (fewer > 1))
 
 
-def _variance(values: Floats) -> float:
-    """Exactly zero for equal values."""
-    return float(np.var(values - values[0], ddof=1)) if values.size > 1 else 0.0
+def _by_group(owners: Indices, values: Floats, size: int) -> tuple[Floats, Floats, Floats]:
+    """Each group's count and mean, and each value's deviation from that, which is exactly zero for equal values."""
+    counts, base = np.bincount(owners, minlength=size).astype(float), np.zeros(size)
+    base[owners] = values
+    shifts = np.bincount(owners, values - base[owners], size) / np.maximum(counts, 1)
+    return counts, base + shifts, values - base[owners] - shifts[owners]
+
+
+def _own_noise(products: Floats, squares: Floats, variances: Floats, is_other: Mask) -> Floats:
+    """For each pair, the share of the control's noise that the other decision lacks: a regression's slope.
+
+    It is shrunk toward that of all pairs, and that toward zero, where common streams cancel all of it. `variances`
+    has about the noise around each regression.
+    """
+    weights = LEAST_SHARED * variances + 1e-300
+    usual = np.clip(products[is_other].sum() / (squares[is_other].sum() + weights.max()), 0, 1)
+    return np.clip((products + weights * usual) / (squares + weights), 0, 1)
+
+
+def _moderated(variances: Floats, freedoms: Floats) -> tuple[Floats, Floats]:
+    """Variances, shrunk toward their typical one as far as they are alike, and their new freedom (Smyth, 2004)."""
+    if (is_seen := (variances > 0) & (freedoms > 0)).sum() < 3:
+        return variances, freedoms
+    half = freedoms[is_seen] / 2
+    logarithms = np.log(variances[is_seen]) - special.digamma(half) + np.log(half)
+    by_chance, seen = special.zeta(2, half).mean(), logarithms.var(ddof=1)
+    # The true spread is taken a standard error higher than it seems, so that a few decisions pool little.
+    spread = max(seen - by_chance, 0) + max(seen, by_chance) * math.sqrt(2 / (half.size - 1))
+    prior = 2 / spread + 1 / (1 + spread)  # close to the freedom whose log variances have that spread
+    typical = math.exp(logarithms.mean() + special.digamma(prior / 2) - math.log(prior / 2))
+    return (prior * typical + freedoms * variances) / (prior + freedoms), freedoms + prior * (freedoms > 0)

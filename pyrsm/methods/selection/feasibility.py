@@ -28,6 +28,8 @@ class Evidence:
         cubes = np.mean(deviations**3, axis=0)
         self._skew = np.divide(cubes, self.spread**3, out=np.zeros(cubes.size), where=self.spread**3 > 0)
         self._unseen, self._shared, self._shared_runs = np.abs(self.slopes) @ jumps, 0 * self.spread, 1
+        self._log_shapes = np.zeros((2, self.means.size))
+        self._freedom: float = max(self.runs - 1, 1)
 
     @property
     def stderr(self) -> Floats:
@@ -45,13 +47,21 @@ class Evidence:
         """A few runs often show too little spread. Raise it toward these variances of the outputs, known otherwise."""
         known = self.slopes**2 @ variances
         pooled = (PRIOR_RUNS * known + (self.runs - 1) * self.spread**2) / (PRIOR_RUNS + self.runs - 1)
-        self.spread = np.maximum(self.spread, np.sqrt(pooled))
+        self.spread, self._freedom = np.maximum(self.spread, np.sqrt(pooled)), math.inf
+
+    @property
+    def misses(self) -> Floats:
+        """For each side, the normal deviate that is as rare as its runs would be if it held. Zero if it seems to."""
+        if not np.any(self.excess > 0):
+            return np.zeros(self.excess.size)
+        t = np.maximum(self.excess, 0) / (np.hypot(self.stderr, self._unseen / self.runs) + 1e-100)
+        return np.where(t > 1e6, t, np.minimum(-special.ndtri(special.stdtr(self._freedom, -t)), t))
 
     def margins(self, confidence: float, runs: int | None = None, bias: Floats | float = 0.0) -> Floats:
         """For this many runs, by default those in hand. `bias` is a further error, as a standard deviation.
 
-        It is `(t + skew * (2 t^2 + 1) / (6 sqrt(n))) * stderr`, with the risk shared among the near constraints
-        (Bonferroni).
+        It is `(t + skew * (2 t^2 + 1) / (3 sqrt(n))) * stderr`, with the risk shared among the near constraints
+        (Bonferroni). An output that looks lognormal gets at least the margin of that distribution.
         """
         runs = runs or self.runs
         errors = np.hypot(stderr := self._stderr(runs), bias)
@@ -60,10 +70,39 @@ class Evidence:
         # up to its margins may break any of them, so those share the risk.
         risk = (1 - confidence) / (1 if self._is_fixed else distinct_rows(self.slopes[self.excess > -NEAR * errors]))
         quantile = -float(special.stdtrit(max(runs - 1, 1), risk))
-        # A sample that lacks its share of rare large values also understates its spread (Johnson, 1978).
-        skew = np.clip(self._skew * (2 * quantile**2 + 1) / (6 * worth), 0, abs(quantile))
+        # A sample that lacks its share of rare large values also understates its spread (Johnson, 1978). It
+        # understates its skewness too, so the term is doubled.
+        skew = np.clip(self._skew * (2 * quantile**2 + 1) / (3 * worth), 0, abs(quantile))
         # An event that no run showed may still have this probability.
-        return (quantile + skew) * errors - self._unseen * math.log(risk) / runs
+        margins = (quantile + skew) * errors - self._unseen * math.log(risk) / runs
+        if not self._log_shapes.any() or risk >= 1 / 2:
+            return margins
+        shares = _lognormal_margins(self._log_shapes, np.maximum(worth**2, max(runs, 2))[:, None], risk)
+        return np.maximum(margins, np.linalg.norm(np.maximum(self.slopes, 0) * self.means * shares, axis=1))
+
+    def shape(self, ratios: Floats) -> None:
+        """From each run's outputs, each in proportion to its mean. One that is NaN throughout is left out."""
+        self._log_shapes = np.transpose([_log_shape(own[np.isfinite(own)]) for own in ratios.T])
+
+
+def _log_shape(values: Floats) -> tuple[float, float]:
+    """If they may be lognormal: their logarithms' variance, and the log of that law's mean over theirs. Else zeros."""
+    if values.size < LEAST_SHARED or values.min() <= 0 or not np.ptp(values):
+        return 0.0, 0.0
+    logs = np.log(values / values.mean())
+    standard = (logs - logs.mean()) / logs.std()
+    # Within two standard errors: a logarithm that leans left or has light tails shows a milder law.
+    if np.mean(standard**3) < -2 * math.sqrt(6 / logs.size) or np.mean(standard**4) < 3 - 2 * math.sqrt(24 / logs.size):
+        return 0.0, 0.0
+    return float(logs.var(ddof=1)), float(logs.mean() + logs.var(ddof=1) / 2)
+
+
+def _lognormal_margins(shapes: Floats, runs: Floats, risk: float) -> Floats:
+    """As shares of the means. The limits of the logarithms' mean and variance add in squares (Zou and others, 2009)."""
+    variances, excess = shapes
+    of_mean = special.stdtrit(runs - 1, risk) * np.sqrt(variances / runs)
+    of_variance = variances * ((runs - 1) / special.chdtri(runs - 1, 1 - risk) - 1) / 2
+    return np.expm1(np.clip(excess + np.hypot(of_mean, of_variance), 0, 10))
 
 
 def unseen_jumps(outputs: Floats, elsewhere: Floats, is_noisy: Mask | bool) -> Floats:

@@ -27,7 +27,10 @@ def identity(problem: Problem, simulator: Simulator) -> dict[str, Any]:
         "constraints": [
             checksum(part) for part in (constraints.lower, constraints.upper, *map(constraints.values, points))
         ],
-        "simulations": [[box.input_count, box.outputs, bool(box.jac)] for box in simulator.boxes.simulations],
+        "simulations": [
+            [box.input_count, box.outputs and list(map(str, box.outputs)), bool(box.jac)]
+            for box in simulator.boxes.simulations
+        ],
         "simulations' inputs": [checksum(simulator.inputs_at(x)) for x in points],
         "steps": [[at, own.origin, own.step, own.table] for at, own in sorted(problem.steps.items())],
         "cvar": [[output, tail.level, tail.sign] for output, tail in problem.tails.items()],

@@ -50,8 +50,9 @@ class StoredCheckpoint(NamedTuple):
 class Journal:
     """`runs` and `checkpoints` are those that the file had when it was opened."""
 
-    def __init__(self, path: Path) -> None:
-        """Nothing is written before `begin`."""
+    def __init__(self, path: Path, is_for_solve: bool = True) -> None:
+        """Nothing is written before `begin`. A solve has a journal of its own, and evaluations may share one."""
+        self._is_for_solve = is_for_solve
         self._file, self._held, self._run_count = LinesFile(path), 0, 0
         self._header: dict[str, Any] = {}
         self._plans: list[Plan] = []
@@ -65,6 +66,8 @@ class Journal:
         try:
             for line, record in self._file.records():
                 self._load(line, record)
+            if self._header and self._header["is_of_evaluations"] == is_for_solve:
+                raise self._refusal(f"is of {'evaluate or compare' if is_for_solve else 'a solve'}")
         except BaseException:
             self.close()
             raise
@@ -106,7 +109,8 @@ class Journal:
     def seeded(self, settings: Settings) -> Settings:
         recorded = self._header.get("seed", settings.seed)
         if recorded != settings.seed and not settings.seed_was_drawn:
-            raise self._refusal(f"is of a solve with seed {recorded}", "Pass that seed or none, or choose another path")
+            kind = "a solve" if self._is_for_solve else "runs"
+            raise self._refusal(f"is of {kind} with seed {recorded}", "Pass that seed or none, or choose another path")
         return settings.but(seed=int(recorded))
 
     def start_of(self, problem: Problem, simulator: Simulator) -> Floats:
@@ -121,9 +125,8 @@ class Journal:
             raise self._refusal("is of a different problem, with other variables")
         now = identity(replace(problem, start=start), simulator)
         different = [part for part in recorded | now if _differs(part, recorded, now)]
-        if not any(
-            agree(x, problem.start[problem.shown].tolist()) for x in [start[problem.shown].tolist(), *self._answers]
-        ):
+        starts = [start[problem.shown].tolist(), *self._answers]
+        if self._is_for_solve and not any(agree(x, problem.start[problem.shown].tolist()) for x in starts):
             different.append("start")
         if different:
             reuse = ". To use its runs, pass it as prior_runs" * (simulator.columns is not None)
@@ -141,6 +144,7 @@ class Journal:
         if not self._header:
             self._header = {"version": records.VERSION, "seed": seed, "start": problem.start.tolist()}
             self._header |= {"functions": self._functions, "problem": identity(problem, simulator)}
+            self._header |= {} if self._is_for_solve else {"is_of_evaluations": True}
             self._file.append({"kind": "journal", **self._header})
 
     @property

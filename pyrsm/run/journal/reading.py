@@ -55,7 +55,7 @@ def runs_in_journal(path: Path, problem: Problem, simulator: Simulator) -> Table
 
 def _check(path: Path, recorded: dict[str, Any], problem: Problem, simulator: Simulator) -> None:
     """A journal's inputs have no names, so they count only if the same variables come in the same order."""
-    now = [[box.input_count, box.outputs and list(box.outputs)] for box in simulator.boxes.simulations]
+    now = [[box.input_count, box.outputs and list(map(str, box.outputs))] for box in simulator.boxes.simulations]
     read = [problem.names[at] for at in np.flatnonzero(problem.reads[:, problem.shown].any(axis=0))]
     variables, options = recorded["variables"], [box.identity(problem.start) for box in simulator.boxes.simulations]
     is_same = all(recorded.get(key) == labels for own in options for key, labels in own.items())

@@ -56,7 +56,7 @@ def read_header(record: dict[str, Any], lines: Lines) -> dict[str, Any]:
             for names in (header["functions"], problem["variables"]):
                 _require(isinstance(names, list) and all(isinstance(name, str) for name in names))
             _require(all(isinstance(own, list) for own in [problem["simulations"], *problem["simulations"]]))
-            return header
+            return header | {"is_of_evaluations": record.get("is_of_evaluations") is True}
     except MALFORMED:
         raise lines.damaged_header() from None
     raise JournalError(

@@ -1,4 +1,4 @@
-"""The one way that the command writes a file: whole or not at all, and never over the user's data."""
+"""The one way that pyrsm writes a file: whole or not at all, and never over the user's data."""
 
 import contextlib
 import itertools
@@ -18,7 +18,7 @@ OPENING = 2**16  # the bytes by which an earlier file is known
 
 @dataclass(frozen=True)
 class Destination:
-    """A file that the command is to write."""
+    """A file that is to be written."""
 
     path: Path
     noun: str

@@ -1,0 +1,161 @@
+"""Findings around the answer, from local polynomials that are fitted to the runs of whatever method made them."""
+
+import math
+
+import numpy as np
+from scipy import spatial
+
+from pyrsm.arrays import Floats
+from pyrsm.methods.adaptive.experiments import Experiments
+from pyrsm.methods.adaptive.local_model import Locality, LocalModel
+from pyrsm.methods.adaptive.sampling_region import SamplingRegion
+from pyrsm.methods.adaptive.space import SearchSpace
+from pyrsm.methods.adaptive.surrogate import Surrogate
+from pyrsm.methods.optimality.draws import REACH, Optima
+from pyrsm.methods.selection.feasibility import unmet
+from pyrsm.report import gap_scope
+from pyrsm.run.findings import Alternative, Effect, Findings, Move
+from pyrsm.surfaces.means import Mean
+from pyrsm.surfaces.replicates import labels
+
+FITS = 3  # for the hyperparameters to settle
+NEAR_SHARE = 0.6  # of the points that were run, which mark the region around the answer
+RUNS_PER_TERM = 2  # of a full quadratic, without which the prior would decide the bound
+LEAST_AHEAD = 0.15  # of the points near the answer, that must lie beyond it
+NEIGHBOURS, MOST_RESIDUALS = 3, 2000  # of a run, and in all, that show the lack of fit
+PLAIN = 1.5  # standard errors, from which it is taken to be there; a false alarm only loosens the bound
+DEEPEST = 8  # of its deviations, by which it may hide a better optimum, as the narrow tip of a kink does
+STEP_SHARE = 0.1  # of an input's range or size
+MOST_SETTLED = 10  # inputs whose steps get a solve for the other variables
+
+
+def around(experiments: Experiments, space: SearchSpace, x: Floats) -> Findings:
+    """With the answer's options held."""
+    locality = Locality.at(experiments.problem, x, space.is_option, 1, experiments.tuning)
+    model = LocalModel(experiments, locality)
+    runs, surrogate, problem = experiments.observations(model.problem), None, model.problem
+    if not model.can_move:
+        return Findings(0.0, gap_scope.GAP_AROUND)
+    offsets = runs.points[np.unique(labels(runs.points), return_index=True)[1]] - x[problem.inputs]
+    if len(offsets) > 2:
+        _cover(model.sampling, offsets)
+    for _ in range(FITS if len(offsets) > 2 else 0):
+        if (surrogate := model.fitted(runs, x)) is not None:
+            locality.memory = surrogate.memory
+    if surrogate is None:
+        return Findings(None, gap_scope.NO_GAP_FEW_RUNS)
+    size, near = model.region.dimension, model.sampling.distances(runs.points - x[problem.inputs]) <= 2 * REACH
+    needed = RUNS_PER_TERM * (size + 1) * (size + 2) // 2
+    if near.sum() * (1 + size * problem.has_gradients) < needed:
+        return Findings(None, gap_scope.NO_GAP_FEW_NEAR.format(needed), [], _effects(model, surrogate, x, None))
+    optima = Optima(model, surrogate, x, experiments.session.rng)
+    if optima.is_moving or _is_at_the_front(model, offsets, x):
+        return Findings(None, gap_scope.NO_GAP_MOVING, [], _effects(model, surrogate, x, None))
+    rivals = _rivals(model, optima, runs.points)
+    return Findings(
+        optima.gap + DEEPEST * _unfitted(model, surrogate, optima.weights),
+        gap_scope.GAP_AROUND,
+        rivals,
+        _effects(model, surrogate, x, optima.ends),
+    )
+
+
+def _cover(sampling: SamplingRegion, offsets: Floats) -> None:
+    """Shape the region like the nearest points, by the steps of Rousseeuw and Van Driessen (1999)."""
+    size, near = offsets.shape[1], offsets
+    least = np.maximum(sampling.least, 1e-9 * sampling.first)
+    for _ in range(4):
+        spread = np.maximum(np.sqrt(np.mean(near**2, axis=0)), least)
+        spread = np.where(np.any(near, axis=0), spread, np.maximum(np.abs(offsets).max(axis=0) / 10, least))
+        sampling.cover(spread)
+        if sampling.is_rotated and len(near) > 3 * size:
+            shape = (near / spread).T @ (near / spread) / len(near)
+            np.fill_diagonal(shape, 1 + 1e-3 * size / len(near) ** 0.5)
+            sampling.axes = spread[:, None] * np.linalg.cholesky(shape)
+        count = max(math.ceil(NEAR_SHARE * len(offsets)), min(len(offsets), 4 * size))
+        near = offsets[np.argsort(sampling.distances(offsets), kind="stable")[:count]]
+    sampling.axes = sampling.axes * max(float(sampling.distances(near).max()), 1)
+
+
+def _is_at_the_front(model: LocalModel, offsets: Floats, x: Floats) -> bool:
+    """Whether the runs end at the answer, although the model would allow going on."""
+    problem, sampling = model.problem, model.sampling
+    is_free = ((problem.lower < x) & (x < problem.upper))[problem.inputs]
+    coded = offsets[sampling.distances(offsets) <= REACH] * is_free @ np.linalg.inv(sampling.axes).T
+    onward, beyond = -coded.mean(axis=0), x.copy()
+    beyond[problem.inputs] += sampling.axes @ onward
+    beyond = np.where(problem.integer, np.round(beyond), beyond)
+    is_open = np.all((problem.lower <= beyond) & (beyond <= problem.upper)) and model.subproblem.holds(beyond)
+    return bool(is_open and np.any(beyond != x) and np.mean(coded @ onward > 0) < LEAST_AHEAD)
+
+
+def _unfitted(model: LocalModel, surrogate: Surrogate, weights: Floats) -> float:
+    """The deviation of what the polynomials plainly miss, such as a kink. Unlike noise, it is alike in nearby runs."""
+    runs, sampling = surrogate.runs, model.sampling
+    near = np.flatnonzero((sampling.distances(runs.points - surrogate.centre) <= 1) & ~runs.excess.any(axis=1))
+    near = near[-MOST_RESIDUALS:]
+    residuals = np.nan_to_num(runs.outputs[near] - surrogate.predict(runs.points[near])[0]) @ weights
+    streams = np.unique(runs.streams[near], return_inverse=True)[1]
+    sizes = np.bincount(streams)[streams]
+    residuals = (residuals - np.bincount(streams, residuals)[streams] / sizes)[sizes > 1]
+    if residuals.size < 2 * NEIGHBOURS:
+        return 0.0
+    coded, streams = np.linalg.solve(sampling.axes, runs.points[near][sizes > 1].T).T, streams[sizes > 1]
+    others = spatial.KDTree(coded).query(coded, NEIGHBOURS + 1)[1]
+    pairs = np.unique(np.sort([np.arange(len(coded)).repeat(NEIGHBOURS + 1), others.ravel()], axis=0), axis=1)
+    products = residuals[pairs[:, streams[pairs[0]] != streams[pairs[1]]]].prod(axis=0)
+    if products.size < 2 or (mean := Mean.of(products)).value < PLAIN * mean.stderr:
+        return 0.0
+    return math.sqrt(mean.value)
+
+
+def _rivals(model: LocalModel, optima: Optima, points: Floats) -> list[Alternative]:
+    """For each setting of the integers that is best in some draw, its best decision."""
+    problem, gains = model.problem, optima.gains
+    is_whole, winners = problem.integer[problem.inputs], np.unique(gains.argmax(axis=1))
+    found: dict[bytes, Alternative] = {}
+    for at in [0, *winners[np.argsort(-gains[0, winners], kind="stable")]]:
+        if (key := ((x := optima.candidates[at])[problem.integer] + 0.0).tobytes()) not in found:
+            (values, excesses), runs = (
+                optima.quantities(optima.candidates[[0, at]]),
+                np.all((points == x[problem.inputs])[:, is_whole], axis=1),
+            )
+            low, high = np.quantile(behind := values[:, 1] - values[:, 0], [0.025, 0.975]).tolist()
+            breaks = unmet(problem, excesses[0, 1] > 1e-3 * model.penalty.sizes)
+            found[key] = Alternative(x, int(runs.sum()), float(behind[0]), (low, high), breaks)
+    return list(found.values())
+
+
+def _effects(model: LocalModel, surrogate: Surrogate, x: Floats, ends: Floats | None) -> dict[int, Effect]:
+    problem, effects = model.problem, {}
+    for column, at in enumerate(problem.inputs.tolist()):
+        axis = np.eye(problem.inputs.size)[column]
+        usual = STEP_SHARE * model.sampling.first[column] / model.tuning.first_spread
+        step = 1.0 if problem.integer[at] else float(f"{min(usual, REACH / model.sampling.distances(axis)):.1g}")
+        effects[at] = Effect(ends, *(_move(model, surrogate, x, side * step * axis) for side in (-1, 1)))
+    return effects
+
+
+def _move(model: LocalModel, surrogate: Surrogate, x: Floats, change: Floats) -> Move | None:
+    """Other inputs follow only as far as an equality needs, and the algebra's variables are solved for."""
+    problem, subproblem, basis = model.problem, model.subproblem, model.region.basis
+    along = basis @ (basis.T @ (change / model.region.scale)) * model.region.scale
+    if problem.solvers.clock.must_stop() or (share := along @ change / (change @ change)) < 1e-9:
+        return None
+    moved: Floats | None = x.copy()
+    assert moved is not None
+    moved[problem.inputs] += change if len(basis) == basis.shape[1] else along / share
+    if np.any((moved < problem.lower) | (moved > problem.upper)) or np.any(moved[problem.integer] % 1):
+        return None
+    if problem.algebraic.size and problem.inputs.size <= MOST_SETTLED:
+        moved = subproblem.settle(
+            moved, surrogate.surfaces(moved[problem.inputs]), 1, problem.is_input | problem.switches
+        )
+    if moved is None or not subproblem.holds(moved):
+        return None
+    before, after = ((point, model.means_at(surrogate, point)) for point in (x, moved))
+    breaks = unmet(
+        problem,
+        model.penalty.excess(*after) > np.maximum(model.penalty.excess(*before), 0) + 1e-6 * model.penalty.sizes,
+    )
+    return Move(moved, problem.value(*after) - problem.value(*before), breaks)
