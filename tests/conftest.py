@@ -10,7 +10,7 @@ import sys
 from collections import Counter
 
 import pytest
-from helpers import BLACK_BOX_METHODS
+from helpers import BLACK_BOX_METHODS, without_findings
 
 # Otherwise each process that a test starts would compile the package anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -37,6 +37,12 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def no_gap():
+    with without_findings():
+        yield
 
 
 @pytest.fixture(params=BLACK_BOX_METHODS)

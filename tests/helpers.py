@@ -1,5 +1,6 @@
 """Small problems with known answers."""
 
+import contextlib
 import functools
 import inspect
 import os
@@ -7,6 +8,7 @@ import runpy
 import time
 import zlib
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -14,17 +16,25 @@ import pyomo.environ as pyo
 import pytest
 
 import pyrsm
+from pyrsm.methods.base import SimulationMethod
 from pyrsm.methods.registry import BY_NAME
+from pyrsm.run.findings import Findings
 
 BLACK_BOX_METHODS = [name for name in BY_NAME if name != "l-shaped"]
 ROOT = Path(__file__).parent.parent
 TARGET = np.array([1.0, 2.0])
 
 
+def without_findings():
+    """The gap and the sensitivity are a fifth of a small solve's time. A test of other things can spare them."""
+    return mock.patch.object(SimulationMethod, "findings", return_value=Findings(None, ""))
+
+
 def on_most_seeds(test):
     """The test takes a `seed`, and must pass on four seeds of five. Set FIRST_SEED to try five others.
 
     A search that succeeds 19 times in 20 passes with a chance of 98%, and one that succeeds half the time with 19%.
+    Only the first seed works out the gap, unless the test's module sets `NEEDS_FINDINGS`.
     """
 
     @functools.wraps(test)
@@ -32,7 +42,9 @@ def on_most_seeds(test):
         first, failures = int(os.environ.get("FIRST_SEED", 1)), []
         for seed in range(first, first + 5):
             try:
-                test(**arguments, seed=seed)
+                is_whole = seed == first or test.__globals__.get("NEEDS_FINDINGS")
+                with contextlib.nullcontext() if is_whole else without_findings():
+                    test(**arguments, seed=seed)
             except AssertionError as failure:
                 failures.append(seed)
                 if len(failures) > 1:

@@ -129,3 +129,9 @@ def test_choices_leave_less_of_the_gap_than_optuna(script, capsys):
     script("choices").main(["--seeds", "3", "--problems", "recipe"])
     ours, theirs = (float(line.split(" | ")[3]) for line in capsys.readouterr().out.splitlines()[2:])
     assert 0 <= ours < theirs
+
+
+def test_the_table_of_coverage(script, capsys):
+    script("coverage_rates").main(["--only", "few runs", "--seeds", "2"])
+    runs, holds, false, *_ = cells(capsys.readouterr().out, "bowl in 2")
+    assert (int(runs), holds[-4:], false) == (pytest.approx(60, abs=3), "of 2", "-")

@@ -107,6 +107,7 @@ def test_the_strong_x_scenarios():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
 def test_unit_commitment_nears_the_optimum_under_the_normal_loss_function():
     script = load("unit_commitment")
     m, twin = script["model"], script["model"].clone()

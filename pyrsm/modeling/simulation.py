@@ -62,7 +62,7 @@ class Simulation(EstimatedBlock):
             raise UsageError(f"A Simulation's inputs must be a list, like [m.x, m.y], not {describe(inputs)}.")
         self._function, self._jac = _Uncopied(function), jac
         self._outputs = None if _is_pyomo(outputs) else _labels(outputs)
-        self._output_sets = [outputs] * _is_pyomo(outputs)  # it may not be constructed yet
+        self._output_sets: list[Any] = [outputs] * _is_pyomo(outputs)  # it may not be constructed yet
         self._units = units
         self._inputs = [_as_list_if_sequence(given) for given in inputs]
         if log is not None:
@@ -75,8 +75,8 @@ class Simulation(EstimatedBlock):
         if self.is_constructed():
             return
         super().construct(data)
-        if sets := vars(self).pop("_output_sets", None):
-            self._outputs = _labels(*sets)
+        if getattr(self, "_output_sets", None):  # older pickles have none
+            self._outputs = _labels(self._output_sets.pop())
         self.black_box()  # so that a mistake surfaces at the line that made it
         scalars = self.scalar_inputs()
         self._input_count = len(scalars)

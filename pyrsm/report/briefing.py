@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from pyrsm.errors import count, listing, option_label
+from pyrsm.errors import listing, option_label
 from pyrsm.report import summary, text
 from pyrsm.report.defence import Defence
 
@@ -33,14 +33,18 @@ def opening(result: "Result", defence: Defence | None) -> str:
     return " ".join([*sentences, *_on_constraints(result), _on_the_optimum(result)])
 
 
+def _significant(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
+
+
 def _rounded(value: Any) -> str:
     if not isinstance(value, float):
         return option_label(value)
-    return f"{float(f'{value:.4g}') if value % 1 else value:.10g}"
+    return f"{_significant(value, 4) if value % 1 else value:.10g}"
 
 
 def _roughly(own: "Estimate", is_exact: bool) -> str:
-    return f"{own.mean:.10g}" if is_exact else f"about {float(f'{own.mean:.3g}'):.10g}"
+    return f"{own.mean:.10g}" if is_exact else f"about {_significant(own.mean, 3):,.10g}"
 
 
 def _on_constraints(result: "Result") -> list[str]:
@@ -84,17 +88,20 @@ def outcomes(result: "Result", defence: Defence | None) -> Rows:
     start = f"{result.start.mean:.10g}" if is_exact and result.start else _cell(result.start)
     answer = text.short_estimate(result.fun, result.interval) + " (exact)" * is_exact
     rows = [[f"{defence.objective if defence else 'objective'}, to {result.sense}", start, answer]]
-    for name, own in result.constraints.items():
+    labels, outputs = summary.labelled(result.fun, result)
+    for label, (name, own) in zip(labels, result.constraints.items(), strict=True):
         before = _cell(defence.start_constraints.get(name)) if defence else ""
-        rows.append([f"{name}, {summary.limits(*own.limits)}", before, f"{_cell(own)}: {summary.verdict(own)}"])
-    for name, output in summary.distinct_outputs(result.fun, result).items():
-        rows.append([f"mean of {name}", _cell(defence.start_outputs.get(name)) if defence else "", _cell(output)])
+        rows.append([f"{label}, {summary.limits(*own.limits)}", before, f"{_cell(own)}: {summary.verdict(own)}"])
+    for label, output in outputs.items():
+        before = _cell(defence.start_outputs.get(label.removeprefix("mean of "))) if defence else ""
+        rows.append([label, before, _cell(output)])
     return rows if defence else [[name, answer] for name, _, answer in rows]
 
 
 def runners_up(result: "Result", defence: Defence) -> Rows:
-    """Each by how it differs from the answer: in its inputs, if it does there."""
+    """Each by how it differs from the answer: in its inputs, if it does there. Those that may be better come first."""
     answer, *rivals = defence.rivals
+    rivals.sort(key=lambda own: own.get("its ruled_out", own["ruled_out"]))
     rows = []
     for own in rivals[:MOST_RUNNERS_UP]:
         fact = {name.removeprefix("its "): value for name, value in own.items() if name not in result.values}
@@ -102,7 +109,7 @@ def runners_up(result: "Result", defence: Defence) -> Rows:
         difference = text.short_estimate(fact["difference"], (fact["difference_low"], fact["difference_high"]))
         verdict = "ruled out" if fact["ruled_out"] else "may be better"
         verdict += f"; seems to break {fact['breaks']}" if fact.get("breaks") else ""
-        rows.append([", ".join(changes) or "other variables", difference, count(fact["runs"], "run"), verdict])
+        rows.append([", ".join(changes) or "other variables", difference, f"{fact['runs']:,}", verdict])
     return rows
 
 
@@ -114,11 +121,13 @@ def effects(defence: Defence) -> Rows:
 
     def change(row: dict[str, Any], side: str) -> str:
         breaks = f"; breaks {row[f'{side}_breaks']}" if row.get(f"{side}_breaks") else ""
-        return f"{row[side]:+.3g}{breaks}" if math.isfinite(row[side]) else ""
+        return f"{_significant(row[side], 3):+.10g}{breaks}" if math.isfinite(row[side]) else ""
 
     rows = []
     for name, row in sorted(defence.effects.items(), key=lambda own: -size(own[1])):
-        span = " to ".join(dict.fromkeys(map(_rounded, (row["low"], row["high"])))) if math.isfinite(row["low"]) else ""
+        span = (
+            " to ".join(dict.fromkeys(map(_rounded, (row["low"], row["high"])))) if not math.isnan(row["low"]) else ""
+        )
         step = f"{row['step']:g}" if math.isfinite(row["step"]) else "best and worst other option" * (size(row) >= 0)
         rows.append([name, _rounded(row["value"]), span, step, change(row, "down"), change(row, "up")])
     return rows if any(any(row[2:]) for row in rows) else []

@@ -77,12 +77,15 @@ def _defence(result: "Result", defence: Defence) -> list[str]:
         figure = plots.draw_outputs(Figure(), result.outputs, defence.start_outputs)
         parts.append(_image(figure, "The outputs at the start and at the answer"))
     if rivals := briefing.runners_up(result, defence):
-        header = ["in place of the answer's", "change in the objective", "", "verdict"]
+        header = ["in place of the answer's", "change", "runs", "verdict"]
         rest = f"result.alternatives() has all {len(defence.rivals) - 1:,}." * (len(rivals) < len(defence.rivals) - 1)
-        parts += ["<h2>Runners-up</h2>" + table(rivals, header), _note(rest)]
+        parts += ["<h2>Runners-up</h2>" + table(rivals, header), _note("The change is in the objective.", rest)]
     if effects := briefing.effects(defence):
         header = ["input", "the answer", "its best value", "one step", "a step down", "a step up"]
         note = "The last two columns are the objective's change. The best value lies in its range with 95% confidence."
+        if not any(row[2] for row in effects):
+            header, *effects = ([*row[:2], *row[3:]] for row in [header, *effects])
+            note = note.partition(" The best")[0]
         parts += ["<h2>What matters</h2>" + _folded(effects, header), _note(note)]
     return parts
 

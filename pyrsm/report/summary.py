@@ -75,24 +75,29 @@ def repeats(mean: ArrayLike, others: Iterable[ArrayLike]) -> bool:
     return any(np.allclose(mean, own, rtol=1e-10, atol=0) for own in others)
 
 
-def distinct_outputs(fun: float, own: "Result | Evaluation") -> dict[str, "Estimate"]:
-    """Those that some run has. A simulation's only output is left out if it is the objective or a constraint."""
-    shown = [fun, *(each.mean for each in own.constraints.values())] if len(own.outputs) == 1 else []
-    return {
-        name: each for name, each in own.outputs.items() if each.failures < each.nfev and not repeats(each.mean, shown)
-    }
+def labelled(fun: float, own: "Result | Evaluation") -> tuple[list[str], dict[str, "Estimate"]]:
+    """A label for each constraint, and by their labels the outputs that have a value and no such row.
+
+    A constraint on one mean names that output. A simulation's only output is left out if it is the objective.
+    """
+    outputs, labels = {name: each for name, each in own.outputs.items() if each.failures < each.nfev}, []
+    for name, body in own.constraints.items():
+        same = [output for output, each in outputs.items() if (each.mean, each.interval) == (body.mean, body.interval)]
+        labels.append(f"{name} (mean of {same[0]})" if len(same) == 1 < len(own.outputs) else name)
+        outputs = {output: each for output, each in outputs.items() if [output] != same}
+    if len(own.outputs) == 1 and any(repeats(each.mean, [fun]) for each in outputs.values()):
+        return labels, {}
+    return labels, {f"mean of {name}": each for name, each in outputs.items()}
 
 
 def simulated(fun: float, own: "Result | Evaluation") -> list[tuple[str, str]]:
-    """Each constraint, and then the outputs."""
+    """Each constraint, and then the other outputs."""
+    labels, outputs = labelled(fun, own)
     rows = [
-        (name, f"{estimate(each.mean, each.interval)}, for {limits(*each.limits)}: {verdict(each)}")
-        for name, each in own.constraints.items()
+        (label, f"{estimate(each.mean, each.interval)}, for {limits(*each.limits)}: {verdict(each)}")
+        for label, each in zip(labels, own.constraints.values(), strict=True)
     ]
-    outputs = [
-        (f"mean of {name}", estimate(each.mean, each.interval)) for name, each in distinct_outputs(fun, own).items()
-    ]
-    return rows + shortened(outputs, "outputs")
+    return rows + shortened([(label, estimate(each.mean, each.interval)) for label, each in outputs.items()], "outputs")
 
 
 def bound(result: "Result") -> list[tuple[str, str]]:

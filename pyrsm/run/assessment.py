@@ -37,8 +37,9 @@ def as_estimate(mean: Mean, interval: Pair, sign: float, nfev: int, failures: in
 def unbiased(sample: Floats, interval: Pair, bend: Curvature, least: float = -math.inf) -> tuple[Mean, Pair]:
     """From the values of the delta method, and their interval. The truth is known to be at `least` so high."""
     mean, (low, high) = Mean.of(sample - bend.bias), score_interval(sample, bend.up, bend.down)
-    low = min(low, interval[0]) - bend.bias - max(bend.doubt, 0)
-    high = max(high, interval[1]) - bend.bias - min(bend.doubt, 0)
+    doubt = bend.doubt + float(np.clip(bend.doubt, -mean.stderr, mean.stderr))  # it is itself an estimate
+    low = min(low, interval[0]) - bend.bias - max(doubt, 0)
+    high = max(high, interval[1]) - bend.bias - min(doubt, 0)
     if (lift := least - mean.value) > 0:  # the runs were lucky, and no less is known for that
         mean, high = replace(mean, value=least), high + lift
     return mean, (max(low, least), high)

@@ -64,7 +64,7 @@ class Findings:
         for own in [answer, *self.alternatives[1:]]:
             values, (low, high) = problem.values_at(own.x), sorted(problem.sign * end + 0.0 for end in own.interval)
             binaries = {name for names in binaries_of(values).values() for name in names}
-            facts = {"runs": own.runs, "difference": problem.sign * own.behind + 0.0}
+            facts: dict[str, Any] = {"runs": own.runs, "difference": problem.sign * own.behind + 0.0}
             facts |= {"difference_low": low, "difference_high": high}
             facts |= {} if problem.stochastic is None else {"breaks": ", ".join(own.breaks)}
             row = {name: value for name, value in values.items() if name not in binaries}

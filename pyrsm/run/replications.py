@@ -67,6 +67,6 @@ def evaluation_of(problem: Problem, estimates: list[Estimate], outputs: Mapping[
     for name, lower, upper, own in zip(rows.names, rows.lower, rows.upper, bodies, strict=True) if rows else ():
         limits, ends = (float(lower), float(upper)), (replace(own, interval=(end, end)) for end in own.interval)
         is_met = np.isfinite(own.interval).all() and not any(end.is_outside(*limits) for end in ends)
-        verdict = {"is_met": bool(is_met), "is_broken": own.is_outside(*limits)}
-        constraints[name] = ConstraintEstimate(**vars(own), limits=limits, **verdict)
+        is_broken = own.is_outside(*limits)
+        constraints[name] = ConstraintEstimate(**vars(own), limits=limits, is_met=bool(is_met), is_broken=is_broken)
     return Evaluation(**vars(objective), outputs=dict(outputs), constraints=constraints)

@@ -40,7 +40,7 @@ def in_need_of_logs(
 
 
 def _is_smoother_in_logs(problem: Problem, group: Indices, ladder: Floats, outputs: Floats) -> bool:
-    if (finished := np.isfinite(outputs).any(axis=1)).sum() < RUNGS - 1:
+    if (finished := np.isfinite(outputs).sum(axis=1) > 0).sum() < RUNGS - 1:
         return bool(finished[:2].all() and not finished[-2:].any())  # what works is a sliver of the linear scale
     modelled = problem.modelled_outputs
     outputs = outputs[finished][:, modelled[problem.reads[modelled][:, group].any(axis=1)]]

@@ -227,6 +227,12 @@ def _half_spaces(problem: Problem, scale: Floats) -> tuple[Floats, Floats]:
     A constraint that also holds other variables counts with those at their most helpful bounds.
     """
     start, constraints = problem.start, problem.constraints
+    if not constraints.names:  # sparse matrices would cost more than all the rest
+        room = np.concatenate([(problem.upper - start)[problem.inputs], (start - problem.lower)[problem.inputs]])
+        is_kept = np.isfinite(room)
+        return np.vstack([np.eye(scale.size), -np.eye(scale.size)])[is_kept], np.maximum(room / np.tile(scale, 2), 0)[
+            is_kept
+        ]
     linear = np.flatnonzero(constraints.linear)
     matrix, values = constraints.jacobian(start)[linear], constraints.values(start)[linear]
     matrix = sparse.vstack([matrix, sparse.eye_array(start.size)], format="csr")

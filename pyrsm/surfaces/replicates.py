@@ -15,6 +15,11 @@ def labels(rows: np.ndarray) -> Indices:
     return np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows + 0], int)
 
 
+def repeats(rows: np.ndarray) -> Indices:
+    """The rows that equal an earlier one."""
+    return np.setdiff1d(np.arange(len(rows)), np.unique(labels(rows), return_index=True)[1])
+
+
 def replicate_groups(points: Floats, streams: Indices) -> list[Indices]:
     """For each point that was run on several streams, one run on each of them."""
     places = labels(points)

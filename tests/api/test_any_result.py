@@ -33,6 +33,7 @@ AWKWARD = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto", "strong-x"])
 @pytest.mark.parametrize("kind", AWKWARD)
+@pytest.mark.usefixtures("no_gap")
 def test_the_interval_covers_an_awkward_output(kind, name):
     # Intervals that cover 95% of the time fail this for 1 set of seeds in 500, and ones that cover 80% pass as rarely.
     simulate, mean = AWKWARD[kind]
@@ -211,6 +212,7 @@ def test_the_version_is_the_distributions():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
 def test_a_few_streams_that_agree_leave_room_for_a_rare_event():
     """A jump of 20 in one run of twenty adds 1 to the mean. Most of these solves never see it twice at one point."""
     covered = 0

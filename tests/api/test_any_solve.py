@@ -119,6 +119,7 @@ def test_runs_stay_inside_the_bounds(method, slack, start, bounds, best):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
 def test_the_interval_covers_the_true_mean(method):
     # The noise swamps the signal, so an estimate that reused the search's luckiest runs would be too low.
     def noisy(x, rng):

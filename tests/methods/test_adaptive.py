@@ -85,6 +85,7 @@ def test_awkward_responses(mean, noise, start, share):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
 @on_most_seeds
 def test_a_few_variables_that_matter_among_many(seed):
     def mean(x):

@@ -93,6 +93,7 @@ def servers_model():
     ("build", "least", "usual", "confirmed"),
     [(stock_model, DEMAND.ppf(0.9), 1.1, 50), (rare_cost_model, 19, 3.5, 10), (servers_model, 6, 1.2, 50)],
 )
+@pytest.mark.usefixtures("no_gap")
 def test_a_constraint_holds_as_often_as_promised(build, least, usual, confirmed):
     """Of the answers that are called met, no more are infeasible than a rate of 5% gives 99 times in 100."""
     results = [pyrsm.solve(build(), seed=seed, budget=300) for seed in range(80)]
@@ -297,6 +298,7 @@ def test_an_integer_optimum_under_a_limit_is_that_of_enumeration(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
 @on_most_seeds
 def test_the_best_integers_along_a_limit_need_not_be_neighbours(seed):
     def means(x):
@@ -482,6 +484,7 @@ def test_integer_and_continuous_inputs_along_a_curved_limit(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
 def test_lucky_slack_does_not_choose_the_integers():
     """Four nurses at a speed of 1.73 cost 1,250. Three cost 1,445, and five cost 1,420."""
 
@@ -520,3 +523,16 @@ def test_the_integers_of_a_milp_make_room_for_the_margin(is_total):
         result = pyrsm.solve(m, budget=300, seed=seed)
         good += result.success and 198 <= result.fun <= 212
     assert good >= 9
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
+def test_a_limit_on_a_lognormal_mean_is_seldom_met_falsely():
+    """With no input to move, the answer is an upper bound on the mean. Student's would be too low one time in five."""
+    m = pyo.ConcreteModel()
+    m.spare = pyo.Var(bounds=(0, 100))
+    m.sim = pyrsm.Simulation(lambda rng: rng.lognormal(-1.125, 1.5), inputs=[])
+    m.covered, m.cost = pyo.Constraint(expr=m.sim.mean <= m.spare), pyo.Objective(expr=m.spare)
+    spares = np.array([pyrsm.solve(m, budget=60, seed=seed).fun for seed in range(80)])
+    assert np.sum(spares < 1) <= 9
+    assert np.median(spares) < 2.5

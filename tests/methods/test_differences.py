@@ -44,3 +44,19 @@ def test_a_similar_decision_with_many_runs_sharpens_a_comparison():
         stderrs.append(lead.stderr)
     assert np.mean(relayed) == pytest.approx(0.5, abs=0.03)
     assert np.std(relayed) < min(np.std(direct) / 3, 1.2 * np.mean(stderrs))
+
+
+@pytest.mark.parametrize("common", [0, 0.7, 5])
+def test_standard_errors_are_true_and_never_far_above_the_better_of_paired_and_apart(common):
+    rng, errors, stderrs = np.random.default_rng(0), [], []
+    for _ in range(100):
+        costs, leads = (
+            common * rng.normal(size=200) + rng.normal(size=(21, 200)),
+            PairedDifferences(Tuning().unseen_runs),
+        )
+        for at, own in enumerate(costs):
+            leads.record(at, own[:6] if at else own)
+        errors += [(lead := leads.between(0, at)).value for at in range(1, 21)]
+        stderrs.append(lead.stderr)
+    assert np.std(errors) < 1.1 * np.sqrt(min(2, 1 + common**2) / 6)
+    assert 0.9 * np.std(errors) < np.mean(stderrs) < 1.4 * np.std(errors)

@@ -24,6 +24,7 @@ def model(function=noisy):
 
 @pytest.mark.parametrize(("budget", "gap"), [(45, 0.05), (150, 0.02), (1500, 0.003)])
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
 def test_the_deeper_basin_at_any_budget(budget, gap):
     assert np.median([basins(pyrsm.solve(model(), budget=budget, seed=seed).x) for seed in range(3)]) < gap
 
@@ -79,6 +80,7 @@ def test_a_raised_budget_carries_on_with_the_global_runs(tmp_path, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
 def test_the_interval_from_few_final_runs_is_honest_under_skewed_noise():
     """Of 150 seeds, 134 are reached nearly always at a rate of 95%, and twice in 1,000 at a rate of 80%."""
     results = [

@@ -67,7 +67,7 @@ def test_ipopt_takes_every_step_and_agrees_with_the_closed_form(method, monkeypa
     found = pyrsm.solve(bowl_model(), method=method, budget=120, seed=1, solver="ipopt")
     assert_allclose(found.x, closed.x, atol=1e-3)
     assert len(calls) >= len(steps)
-    assert bool(calls) == (method != "nelder-mead")  # the simplex fits no surface, and so has no subproblem
+    assert calls
 
 
 def test_the_pyomo_solver_passes_it_on(monkeypatch):

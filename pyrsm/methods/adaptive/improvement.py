@@ -28,6 +28,7 @@ from pyrsm.surfaces.acquisition import (
     knowledge_gradient,
 )
 from pyrsm.surfaces.kriging import FIRST_STEPS, LATER_STEPS, USUAL, Kriging, Parameters, logarithms_at
+from pyrsm.surfaces.replicates import repeats
 
 FRESH_EVERY = 4  # fits, after which the hyperparameters also start afresh
 SMOOTH = USUAL._replace(signal=-3, quadratic=1, warp=3, length=-0.7)  # a fit's other mode: mostly the quadratic
@@ -293,7 +294,10 @@ class Improvement:
     def run(self, points: Floats) -> Asking[None]:
         session, spent = self._session, self._session.budget.spent
         per_stream = self._space.runs_per_stream if self._process is None or self._space.counts else len(points)
-        yield from self._experiments.run(points, shared_streams(session, len(points), per_stream), self._spare_points)
+        streams = shared_streams(session, len(points), per_stream)
+        while len(again := repeats(np.column_stack([points, streams]))):  # it would only give the same again
+            streams[again] = session.fresh_streams(1)
+        yield from self._experiments.run(points, streams, self._spare_points)
         self._state.made += session.budget.spent - spent
 
     def _spare_points(self, runs: int, rng: np.random.Generator) -> Floats:

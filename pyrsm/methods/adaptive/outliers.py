@@ -130,7 +130,8 @@ def _are_block_effects(excess: Floats, values: Floats, streams: Indices) -> Mask
     A fit takes that off as the stream's level, and needs their differences.
     """
     is_usual = np.abs(excess) < 2 * np.ptp(np.nanquantile(values, [0.1, 0.9]))
-    return is_usual & ~np.isin(streams, streams[(excess == 0) & np.isfinite(values)])
+    _, owner, sizes = np.unique(streams, return_inverse=True, return_counts=True)
+    return is_usual & (sizes[owner] > 1) & ~np.isin(streams, streams[(excess == 0) & np.isfinite(values)])
 
 
 def _residuals(points: Floats, values: Floats) -> Floats:

@@ -14,26 +14,35 @@ from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.local_model import LocalModel
 from pyrsm.methods.adaptive.regression import POWERS, LocalFit
 from pyrsm.methods.adaptive.surrogate import Surrogate
+from pyrsm.methods.optimality.residuals import Residuals
 from pyrsm.solvers.programs import SolverStopped
 from pyrsm.surfaces.regression import Surface
 
 DRAWS, SOLVED = 200, 19  # the largest of 19 draws is exceeded by one more in 5% of cases
-WITH_INTEGERS = 3  # of those, whose solves may change the algebra's integers
-SHARES = np.array([1, 0.6, 0.3])  # of the way to a draw's optimum, since its higher terms may turn up before that
+SOLVED_PER_INPUT = 3  # with few inputs, fewer solves already give candidates enough
+WITH_INTEGERS = 2  # of those, whose solves may change the algebra's integers
+SHARES = np.array([1.6, 1, 0.6, 0.3])  # of the way to a draw's optimum, for its higher terms and for other draws
 REACH = 1.5  # in the distances of the sampling region
+WIDER = 1.35  # than the posterior, whose prior was learned from the same runs that chose the answer
 TYPICAL = 0.8  # the distance of most runs
 
 
 class Optima:
     """The first candidate is the answer. Every draw is tried at every candidate, and not only at its own."""
 
-    def __init__(self, model: LocalModel, surrogate: Surrogate, x: Floats, rng: np.random.Generator) -> None:
+    def __init__(
+        self, model: LocalModel, surrogate: Surrogate, x: Floats, residuals: Residuals, rng: np.random.Generator
+    ) -> None:
         self._model, self._surrogate, self._x, self._problem = model, surrogate, x, model.problem
-        self._draws = [_drawn(fit, rng) for fit in surrogate.fits]
+        errors = residuals.normals(rng, DRAWS, max(len(fit.root) for fit in surrogate.fits) + self._problem.inputs.size)
+        self._draws = [_drawn(fit, errors[..., at]) for at, fit in enumerate(surrogate.fits)]
         radius, surfaces = REACH * math.sqrt(self._problem.inputs.size), surrogate.surfaces(surrogate.centre)
         ends = [model.subproblem.exact_step(x, surfaces, radius, update=True).x]
         self.weights = model.subproblem.weights(x, surfaces)
-        ends += [self._solved(draw, radius) for draw in range(1, SOLVED + 1)]
+        ends += [
+            self._solved(draw, radius)
+            for draw in range(1, 1 + min(SOLVED_PER_INPUT * (1 + self._problem.inputs.size), SOLVED))
+        ]
         self.candidates = np.unique(np.vstack([self._toward(own) for own in ends]), axis=0)
         self.candidates = np.vstack([x, self.candidates[np.any(self.candidates != x, axis=1)]])
         self.distances = model.sampling.distances((self.candidates - x)[:, self._problem.inputs])
@@ -55,7 +64,7 @@ class Optima:
         distance = float(self._model.sampling.distances((end - x)[problem.inputs]))
         if np.any((end != x)[problem.switches]):
             return end[None]
-        points = x + (SHARES * min(REACH / (distance + 1e-300), 1))[:, None] * (end - x)
+        points = x + (np.minimum(SHARES, REACH / (distance + 1e-300)))[:, None] * (end - x)
         points = np.clip(np.where(problem.integer, np.round(points), points), problem.lower, problem.upper)
         return np.array([x, *filter(self._model.subproblem.holds, points)])
 
@@ -81,8 +90,11 @@ class Optima:
 
     @cached_property
     def gains(self) -> Floats:
-        """Draws by candidates: by how much each beats the answer, with its violations paid for."""
-        values, excesses = self.quantities(self.candidates)
+        return self.gains_at(self.candidates)
+
+    def gains_at(self, points: Floats) -> Floats:
+        """Draws by points: by how much each beats the first, with its violations paid for."""
+        values, excesses = self.quantities(points)
         gains = values[:, :1] - values - np.maximum(excesses, 0) @ self._model.penalty.weights
         return np.nan_to_num(gains, nan=-np.inf)
 
@@ -110,11 +122,11 @@ class Optima:
         return np.where(problem.integer, [np.ceil(ends[0] - 1e-9), np.floor(ends[1] + 1e-9)], ends)
 
 
-def _drawn(fit: LocalFit, rng: np.random.Generator) -> Floats:
+def _drawn(fit: LocalFit, normals: Floats) -> Floats:
     """The coefficients, and then draws of them. The lack of fit far out does not average out, and may tilt it all."""
-    errors = rng.normal(size=(DRAWS, len(fit.root))) @ fit.root
+    errors = WIDER * normals[:, : len(fit.root)] @ fit.root
     slopes, misfit = fit.monomials.degrees == 1, fit.hyper.errors[-1] * TYPICAL ** (POWERS[-1] - 2)
-    errors[:, slopes] += rng.normal(0, math.sqrt(misfit / max(slopes.sum(), 1)), (DRAWS, slopes.sum()))
+    errors[:, slopes] += math.sqrt(misfit / max(slopes.sum(), 1)) * normals[:, ::-1][:, : slopes.sum()]
     return fit.coefficients + np.vstack([0 * fit.coefficients, errors])
 
 

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import spatial
 
 from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.experiments import Experiments
@@ -12,19 +11,16 @@ from pyrsm.methods.adaptive.sampling_region import SamplingRegion
 from pyrsm.methods.adaptive.space import SearchSpace
 from pyrsm.methods.adaptive.surrogate import Surrogate
 from pyrsm.methods.optimality.draws import REACH, Optima
+from pyrsm.methods.optimality.residuals import Residuals
 from pyrsm.methods.selection.feasibility import unmet
 from pyrsm.report import gap_scope
 from pyrsm.run.findings import Alternative, Effect, Findings, Move
-from pyrsm.surfaces.means import Mean
 from pyrsm.surfaces.replicates import labels
 
 FITS = 3  # for the hyperparameters to settle
 NEAR_SHARE = 0.6  # of the points that were run, which mark the region around the answer
 RUNS_PER_TERM = 2  # of a full quadratic, without which the prior would decide the bound
 LEAST_AHEAD = 0.15  # of the points near the answer, that must lie beyond it
-NEIGHBOURS, MOST_RESIDUALS = 3, 2000  # of a run, and in all, that show the lack of fit
-PLAIN = 1.5  # standard errors, from which it is taken to be there; a false alarm only loosens the bound
-DEEPEST = 8  # of its deviations, by which it may hide a better optimum, as the narrow tip of a kink does
 STEP_SHARE = 0.1  # of an input's range or size
 MOST_SETTLED = 10  # inputs whose steps get a solve for the other variables
 
@@ -38,7 +34,9 @@ def around(experiments: Experiments, space: SearchSpace, x: Floats) -> Findings:
         return Findings(0.0, gap_scope.GAP_AROUND)
     offsets = runs.points[np.unique(labels(runs.points), return_index=True)[1]] - x[problem.inputs]
     if len(offsets) > 2:
-        _cover(model.sampling, offsets)
+        # The last runs may have held the integers, in a region too narrow to reach any run with other ones.
+        stepped = offsets[offsets[:, problem.integer[problem.inputs]].any(axis=1)]
+        _cover(model.sampling, stepped if len(stepped) > 2 * offsets.shape[1] else offsets)
     for _ in range(FITS if len(offsets) > 2 else 0):
         if (surrogate := model.fitted(runs, x)) is not None:
             locality.memory = surrogate.memory
@@ -48,15 +46,16 @@ def around(experiments: Experiments, space: SearchSpace, x: Floats) -> Findings:
     needed = RUNS_PER_TERM * (size + 1) * (size + 2) // 2
     if near.sum() * (1 + size * problem.has_gradients) < needed:
         return Findings(None, gap_scope.NO_GAP_FEW_NEAR.format(needed), [], _effects(model, surrogate, x, None))
-    optima = Optima(model, surrogate, x, experiments.session.rng)
+    residuals = Residuals(model.sampling, surrogate)
+    optima = Optima(model, surrogate, x, residuals, experiments.session.rng)
     if optima.is_moving or _is_at_the_front(model, offsets, x):
         return Findings(None, gap_scope.NO_GAP_MOVING, [], _effects(model, surrogate, x, None))
     rivals = _rivals(model, optima, runs.points)
     return Findings(
-        optima.gap + DEEPEST * _unfitted(model, surrogate, optima.weights),
+        optima.gap + residuals.room(optima.weights),
         gap_scope.GAP_AROUND,
         rivals,
-        _effects(model, surrogate, x, optima.ends),
+        _effects(model, surrogate, x, _ends(model, surrogate, optima, x)),
     )
 
 
@@ -89,26 +88,6 @@ def _is_at_the_front(model: LocalModel, offsets: Floats, x: Floats) -> bool:
     return bool(is_open and np.any(beyond != x) and np.mean(coded @ onward > 0) < LEAST_AHEAD)
 
 
-def _unfitted(model: LocalModel, surrogate: Surrogate, weights: Floats) -> float:
-    """The deviation of what the polynomials plainly miss, such as a kink. Unlike noise, it is alike in nearby runs."""
-    runs, sampling = surrogate.runs, model.sampling
-    near = np.flatnonzero((sampling.distances(runs.points - surrogate.centre) <= 1) & ~runs.excess.any(axis=1))
-    near = near[-MOST_RESIDUALS:]
-    residuals = np.nan_to_num(runs.outputs[near] - surrogate.predict(runs.points[near])[0]) @ weights
-    streams = np.unique(runs.streams[near], return_inverse=True)[1]
-    sizes = np.bincount(streams)[streams]
-    residuals = (residuals - np.bincount(streams, residuals)[streams] / sizes)[sizes > 1]
-    if residuals.size < 2 * NEIGHBOURS:
-        return 0.0
-    coded, streams = np.linalg.solve(sampling.axes, runs.points[near][sizes > 1].T).T, streams[sizes > 1]
-    others = spatial.KDTree(coded).query(coded, NEIGHBOURS + 1)[1]
-    pairs = np.unique(np.sort([np.arange(len(coded)).repeat(NEIGHBOURS + 1), others.ravel()], axis=0), axis=1)
-    products = residuals[pairs[:, streams[pairs[0]] != streams[pairs[1]]]].prod(axis=0)
-    if products.size < 2 or (mean := Mean.of(products)).value < PLAIN * mean.stderr:
-        return 0.0
-    return math.sqrt(mean.value)
-
-
 def _rivals(model: LocalModel, optima: Optima, points: Floats) -> list[Alternative]:
     """For each setting of the integers that is best in some draw, its best decision."""
     problem, gains = model.problem, optima.gains
@@ -124,6 +103,21 @@ def _rivals(model: LocalModel, optima: Optima, points: Floats) -> list[Alternati
             breaks = unmet(problem, excesses[0, 1] > 1e-3 * model.penalty.sizes)
             found[key] = Alternative(x, int(runs.sum()), float(behind[0]), (low, high), breaks)
     return list(found.values())
+
+
+def _ends(model: LocalModel, surrogate: Surrogate, optima: Optima, x: Floats) -> Floats:
+    """Where an input is not plainly worse at the rim of the region, its best value may lie anywhere up to its bound."""
+    problem, ends, rims = model.problem, optima.ends, dict[tuple[int, int], Floats]()
+    for at, axis in zip(problem.inputs.tolist(), np.eye(problem.inputs.size), strict=True):
+        reach = REACH / float(model.sampling.distances(axis))
+        reach = max(round(reach), 1) if problem.integer[at] else reach
+        for side, end in enumerate(np.clip(x[at] + np.array([-reach, reach]), problem.lower[at], problem.upper[at])):
+            if end != x[at] and (move := _move(model, surrogate, x, (end - x[at]) * axis)) is not None:
+                rims[side, at] = move.x
+    for (side, at), gains in zip(rims, optima.gains_at(np.array([x, *rims.values()])).T[1:], strict=True):
+        if np.mean(gains[1:] >= 0) > 0.05:
+            ends[side, at] = (problem.lower, problem.upper)[side][at]
+    return ends
 
 
 def _effects(model: LocalModel, surrogate: Surrogate, x: Floats, ends: Floats | None) -> dict[int, Effect]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pyrsm.arrays import Floats
+from pyrsm.arrays import Indices
 from pyrsm.methods.adaptive.experiments import Experiments
 from pyrsm.methods.adaptive.lists import selection_among
 from pyrsm.methods.adaptive.selection import SelectionState
@@ -29,8 +29,8 @@ def among_discrete(
     problem, history = experiments.problem, experiments.session.history()
     if listing is None:
         groups = sorted(replicate_groups(history.points, history.streams), key=len, reverse=True)[:MOST_RIVALS]
-        points = history[np.array([own[0] for own in groups], int)].decisions(best.x)
-        points = space.listed(len(history)) if best.is_exact else space.allowed_among(points)
+        most_run = history[np.array([own[0] for own in groups], int)].decisions(best.x)
+        points = space.listed(len(history)) if best.is_exact else space.allowed_among(most_run)
         if points is None or not len(points):
             return None
         state = SelectionState([Candidate(x, problem.is_input) for x in points], 0, is_list=True)
@@ -66,7 +66,7 @@ def _effects(space: SearchSpace, found: list[Alternative], is_complete: bool) ->
     inputs, effects = space.problem.inputs, {}
     standing = np.array([own.x for own in found if not own.is_ruled_out])
 
-    def moves(variables: Floats) -> list[Move]:
+    def moves(variables: Indices) -> list[Move]:
         others = np.setdiff1d(inputs, variables)
         return [Move(own.x, own.behind, own.breaks) for own in rivals if np.all((own.x == answer.x)[others])]
 

@@ -140,20 +140,20 @@ class PairedDifferences:
         shared, paired, differences = _by_group(owners, theirs - ours, size)
         leads = np.where(counts > counts[judge], np.arange(size), judge)
         _, level, controls = _by_group(owners, np.where(leads[owners] == judge, ours, theirs), size)
-        runs, most, slopes = np.maximum(shared, 2), np.maximum(counts[leads], 2), np.zeros(size)
-        plain = np.bincount(owners, differences**2, size)
+        runs, most = np.maximum(shared, 2), np.maximum(counts[leads], 2)
+        plain, slopes, fitted = np.bincount(owners, differences**2, size), np.zeros(size), np.zeros(size)
         if self._unseen_runs:
             signs = np.where(leads == judge, -1, 1)
             products, squares = (np.bincount(owners, controls * own, size) for own in (differences, controls))
-            noise = np.minimum(plain / (runs - 1), variances[leads])
-            slopes = signs * _own_noise(signs * products, squares, noise, np.arange(size) != judge)
+            weights = LEAST_SHARED * np.minimum(plain / (runs - 1), variances[leads]) + 1e-300
+            slopes = signs * _own_noise(signs * products, squares, weights, np.arange(size) != judge)
+            fitted = squares / (squares + weights) * (1 - runs / most)  # the freedom that each slope has used up
         left = np.bincount(owners, (differences - slopes[owners] * controls) ** 2, size)
-        pooled, freedoms = left / (runs - 1), np.where(shared > 1, shared - 1, 0)
+        pooled, freedoms = left / (runs - 1) * (1 + 2 * fitted / (runs - 1)), np.maximum(shared - 1, 0)
         if self._unseen_runs:
             pooled, freedoms = _moderated(pooled, freedoms)
-        explained = np.maximum(plain - left, 0) / (runs - 1) * runs / most + slopes**2 * variances[leads] * (
-            1 - runs / most
-        )
+        explained = np.maximum(plain - left, 0) / (runs - 1) * runs / most
+        explained += slopes**2 * variances[leads] * (1 - runs / most)
         # A few common streams may all miss the event that tells two decisions apart.
         unseen = self._unseen_runs * np.maximum(variances, variances[judge]) / runs
         is_silent = (plain == 0) & (np.bincount(owners, controls**2, size) == 0) & bool(self._unseen_runs)
@@ -177,13 +177,11 @@ def _by_group(owners: Indices, values: Floats, size: int) -> tuple[Floats, Float
     return counts, base + shifts, values - base[owners] - shifts[owners]
 
 
-def _own_noise(products: Floats, squares: Floats, variances: Floats, is_other: Mask) -> Floats:
+def _own_noise(products: Floats, squares: np.ndarray, weights: Floats, is_other: Mask) -> Floats:
     """For each pair, the share of the control's noise that the other decision lacks: a regression's slope.
 
-    It is shrunk toward that of all pairs, and that toward zero, where common streams cancel all of it. `variances`
-    has about the noise around each regression.
+    It is shrunk by these `weights` toward that of all pairs, and that toward zero, where common streams cancel all.
     """
-    weights = LEAST_SHARED * variances + 1e-300
     usual = np.clip(products[is_other].sum() / (squares[is_other].sum() + weights.max()), 0, 1)
     return np.clip((products + weights * usual) / (squares + weights), 0, 1)
 

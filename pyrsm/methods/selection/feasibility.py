@@ -75,7 +75,7 @@ class Evidence:
         skew = np.clip(self._skew * (2 * quantile**2 + 1) / (3 * worth), 0, abs(quantile))
         # An event that no run showed may still have this probability.
         margins = (quantile + skew) * errors - self._unseen * math.log(risk) / runs
-        if not self._log_shapes.any() or risk >= 1 / 2:
+        if not self._log_shapes.any() or risk >= 1 / 2 or runs > 3 * self.runs:  # a few runs of any law may look so
             return margins
         shares = _lognormal_margins(self._log_shapes, np.maximum(worth**2, max(runs, 2))[:, None], risk)
         return np.maximum(margins, np.linalg.norm(np.maximum(self.slopes, 0) * self.means * shares, axis=1))
@@ -91,8 +91,10 @@ def _log_shape(values: Floats) -> tuple[float, float]:
         return 0.0, 0.0
     logs = np.log(values / values.mean())
     standard = (logs - logs.mean()) / logs.std()
-    # Within two standard errors: a logarithm that leans left or has light tails shows a milder law.
-    if np.mean(standard**3) < -2 * math.sqrt(6 / logs.size) or np.mean(standard**4) < 3 - 2 * math.sqrt(24 / logs.size):
+    # A logarithm that leans left or has light tails, by more than chance, shows a milder law.
+    if np.mean(standard**3) < -1.5 * math.sqrt(6 / logs.size) or np.mean(standard**4) < 3 - 2 * math.sqrt(
+        24 / logs.size
+    ):
         return 0.0, 0.0
     return float(logs.var(ddof=1)), float(logs.mean() + logs.var(ddof=1) / 2)
 
