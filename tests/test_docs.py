@@ -34,7 +34,9 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, follow):
 def test_the_readme_shows_what_its_code_prints(follow, capsys):
     (shown,) = re.findall(r"```text\n(.*?)```", follow(ROOT / "README.md"), re.DOTALL)
     # Another machine's rounding sends the search another way, to nearly the same answer.
-    shown, printed = (re.sub(r"\d+ iterations", "iterations", text) for text in (shown, capsys.readouterr().out))
+    shown, printed = (
+        re.sub(r"\d+ iterations|at most .*%\)", "varies", text) for text in (shown, capsys.readouterr().out)
+    )
     assert re.sub(NUMBER, "0", printed).split() == re.sub(NUMBER, "0", shown).split()
     found, wanted = ([float(own.replace(",", "")) for own in re.findall(NUMBER, text)] for text in (printed, shown))
     assert found == pytest.approx(wanted, rel=0.01, abs=0.01)

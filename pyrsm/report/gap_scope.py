@@ -14,4 +14,6 @@ NO_GAP_MANY_OPTIONS = (
 NO_GAP_NO_INPUTS = (
     "There is no gap, since no surface is fitted where no input can move; more runs would not change that."
 )
+NO_GAP_MANY_INPUTS = "There is no gap, since there are more than {} inputs; more runs would not help."
+NO_GAP_SOLVER = "There is no gap, since the solves that it takes failed ({}); more runs may not help."
 NO_GAP_NO_TIME = "There is no gap, since no time was left to work it out."

@@ -253,8 +253,8 @@ class SimulationSearch(Solve[Problem]):
         unused = 1 + int(streams[streams < FIRST_SPARE_STREAM].max(initial=-1))
         session.randomness.streams_used = max(session.randomness.streams_used, unused)
         has_more_to_do = self.budget > before.budgets[-1] or not is_same_method or self._wants_smaller_gap
-        if progress.tolerance and 0 < progress.tolerance <= (self.settings.abs_tolerance or 0):
-            has_more_to_do &= progress.ending != Ending.CONVERGED.name
+        if progress.ending == Ending.CONVERGED.name and 0 < progress.tolerance <= (self.settings.abs_tolerance or 0):
+            has_more_to_do = False
         progress.tolerance = min(progress.tolerance or math.inf, self.settings.abs_tolerance or 0)
         if strays and session.state is None and (answer := self.recorded_answer(journal)) is not None:
             self.best, has_more_to_do = answer, True
@@ -335,6 +335,8 @@ class SimulationSearch(Solve[Problem]):
                 found = self.method.findings(problem, session, replace(best, x=problem.start))
         except SolverStopped:
             found = None
+        except (UsageError, np.linalg.LinAlgError) as error:  # that must not cost the user the answer
+            return Findings(None, gap_scope.NO_GAP_SOLVER.format(str(error).partition(". ")[0]))
         if found is None or clock.must_stop():
             return Findings(None, gap_scope.NO_GAP_NO_TIME)
         self._found = best, runs, found.to_user(scales)

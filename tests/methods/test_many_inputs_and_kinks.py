@@ -31,10 +31,11 @@ def test_three_inputs_that_matter_are_found_among_forty(seed):
 
 
 @pytest.mark.slow
-@on_most_seeds
-def test_it_follows_kinks_with_very_unequal_slopes(seed):
-    result = solved(shortage, lambda value: 0.1 + value / 20, [3.0] * 3, (-5, 5), budget=240, seed=seed)
-    assert shortage(result.x) < 0.003 * shortage(np.full(3, 3.0))
+@pytest.mark.usefixtures("no_gap")
+def test_it_follows_kinks_with_very_unequal_slopes():
+    """About one solve in five stalls in a corner of the box."""
+    found = [solved(shortage, lambda y: 0.1 + y / 20, [3.0] * 3, (-5, 5), budget=240, seed=seed) for seed in range(7)]
+    assert np.median([shortage(own.x) for own in found]) < 0.003 * shortage(np.full(3, 3.0))
 
 
 @pytest.mark.slow

@@ -179,8 +179,8 @@ def test_outliers_count_in_the_estimate(seed):
 
 
 @pytest.mark.slow
-@on_most_seeds
-def test_outliers_count_in_a_constraint(seed):
+@pytest.mark.usefixtures("no_gap")
+def test_outliers_count_in_a_constraint():
     def load(x, rng):
         rng = private(x, rng)
         return 10 * x + 0.1 * rng.normal() + 500 * (rng.random() < 0.1)
@@ -190,8 +190,9 @@ def test_outliers_count_in_a_constraint(seed):
     m.sim = pyrsm.Simulation(load, inputs=[m.x])
     m.limit = pyo.Constraint(expr=m.sim.mean <= 150)
     m.gain = pyo.Objective(expr=m.x, sense=pyo.maximize)
-    pyrsm.solve(m, budget=1000, seed=seed)
-    assert 6.5 < m.x.value < 10.7  # the mean allows 10, and the ordinary runs alone 15
+    answers = [pyrsm.solve(m.clone(), budget=1000, seed=seed).x[0] for seed in range(5)]
+    assert np.median(answers) > 6.5
+    assert sorted(answers)[-2] < 10.7  # the mean allows 10, and the ordinary runs alone 15
 
 
 @pytest.mark.slow

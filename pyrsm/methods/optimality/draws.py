@@ -39,10 +39,8 @@ class Optima:
         radius, surfaces = REACH * math.sqrt(self._problem.inputs.size), surrogate.surfaces(surrogate.centre)
         ends = [model.subproblem.exact_step(x, surfaces, radius, update=True).x]
         self.weights = model.subproblem.weights(x, surfaces)
-        ends += [
-            self._solved(draw, radius)
-            for draw in range(1, 1 + min(SOLVED_PER_INPUT * (1 + self._problem.inputs.size), SOLVED))
-        ]
+        solved = min(SOLVED_PER_INPUT * (1 + self._problem.inputs.size), SOLVED)
+        ends += [self._solved(draw, radius) for draw in range(1, 1 + solved)]
         self.candidates = np.unique(np.vstack([self._toward(own) for own in ends]), axis=0)
         self.candidates = np.vstack([x, self.candidates[np.any(self.candidates != x, axis=1)]])
         self.distances = model.sampling.distances((self.candidates - x)[:, self._problem.inputs])
@@ -64,7 +62,7 @@ class Optima:
         distance = float(self._model.sampling.distances((end - x)[problem.inputs]))
         if np.any((end != x)[problem.switches]):
             return end[None]
-        points = x + (np.minimum(SHARES, REACH / (distance + 1e-300)))[:, None] * (end - x)
+        points = x + np.minimum(SHARES, REACH / (distance + 1e-300))[:, None] * (end - x)
         points = np.clip(np.where(problem.integer, np.round(points), points), problem.lower, problem.upper)
         return np.array([x, *filter(self._model.subproblem.holds, points)])
 
@@ -75,17 +73,13 @@ class Optima:
         """
         problem, subproblem, modelled = self._problem, self._model.subproblem, self._problem.modelled_outputs
         drawn = self._surrogate.drawn_means(self._draws, points[:, problem.inputs])
-        values, excesses = [], []
+        values, excesses, penalty = [], [], subproblem.penalty
         for x, own in zip(points, drawn.swapaxes(0, 1), strict=True):
             means, errors = subproblem.all_means(own[0]), own - own[0]
             slopes = np.nan_to_num(problem.slopes(x, means)[0, modelled], posinf=0, neginf=0)
             values.append(problem.value(x, means) + errors @ slopes)
-            penalty = subproblem.penalty
-            excesses.append(
-                penalty.excess(x, means) + errors @ penalty.slopes(x, means)[:, modelled].T
-                if penalty
-                else errors[:, :0]
-            )
+            sides = penalty.slopes(x, means)[:, modelled] if penalty else np.zeros((0, modelled.size))
+            excesses.append(penalty.excess(x, means) + errors @ sides.T)
         return np.transpose(values), np.stack(excesses, axis=1)
 
     @cached_property

@@ -21,8 +21,12 @@ from pyrsm.subproblems.algebraic import needs_means
 def findings(problem: Problem, session: Session, best: Incumbent, tuning: Tuning) -> Findings:
     """From the search's runs alone, and so alike for every method. It changes nothing of the method's state."""
     if not problem.inputs.size:
-        return Findings(None, gap_scope.NO_GAP_NO_INPUTS) if needs_means(problem) else Findings(None, "")
+        return (
+            Findings(None, gap_scope.NO_GAP_NO_INPUTS) if needs_means(problem) else Findings(0.0, gap_scope.GAP_AROUND)
+        )
     state = session.state if isinstance(session.state, SearchState) else SearchState.new(problem, session, tuning)
+    if state is not session.state:  # a published method has not looked for penalties, nor at the prior runs' level
+        state.corrections.review(problem, session.history(), tuning)
     experiments = Experiments.of(problem, session, tuning, state.outliers, state.corrections, Save(None))
     space, ranking = SearchSpace(problem, tuning), None
     if state.listing or (problem.integer[problem.inputs].all() and not problem.algebraic.size):

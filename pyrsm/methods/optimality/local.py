@@ -22,11 +22,14 @@ NEAR_SHARE = 0.6  # of the points that were run, which mark the region around th
 RUNS_PER_TERM = 2  # of a full quadratic, without which the prior would decide the bound
 LEAST_AHEAD = 0.15  # of the points near the answer, that must lie beyond it
 STEP_SHARE = 0.1  # of an input's range or size
+MOST_INPUTS = 200  # with more, no budget would hold the runs that a gap needs
 MOST_SETTLED = 10  # inputs whose steps get a solve for the other variables
 
 
 def around(experiments: Experiments, space: SearchSpace, x: Floats) -> Findings:
     """With the answer's options held."""
+    if space.size > MOST_INPUTS:
+        return Findings(None, gap_scope.NO_GAP_MANY_INPUTS.format(MOST_INPUTS))
     locality = Locality.at(experiments.problem, x, space.is_option, 1, experiments.tuning)
     model = LocalModel(experiments, locality)
     runs, surrogate, problem = experiments.observations(model.problem), None, model.problem
@@ -50,13 +53,9 @@ def around(experiments: Experiments, space: SearchSpace, x: Floats) -> Findings:
     optima = Optima(model, surrogate, x, residuals, experiments.session.rng)
     if optima.is_moving or _is_at_the_front(model, offsets, x):
         return Findings(None, gap_scope.NO_GAP_MOVING, [], _effects(model, surrogate, x, None))
-    rivals = _rivals(model, optima, runs.points)
-    return Findings(
-        optima.gap + residuals.room(optima.weights),
-        gap_scope.GAP_AROUND,
-        rivals,
-        _effects(model, surrogate, x, _ends(model, surrogate, optima, x)),
-    )
+    gap = optima.gap + residuals.room(optima.weights)
+    effects = _effects(model, surrogate, x, _ends(model, surrogate, optima, x))
+    return Findings(gap, gap_scope.GAP_AROUND, _rivals(model, optima, runs.points), effects)
 
 
 def _cover(sampling: SamplingRegion, offsets: Floats) -> None:
@@ -95,10 +94,8 @@ def _rivals(model: LocalModel, optima: Optima, points: Floats) -> list[Alternati
     found: dict[bytes, Alternative] = {}
     for at in [0, *winners[np.argsort(-gains[0, winners], kind="stable")]]:
         if (key := ((x := optima.candidates[at])[problem.integer] + 0.0).tobytes()) not in found:
-            (values, excesses), runs = (
-                optima.quantities(optima.candidates[[0, at]]),
-                np.all((points == x[problem.inputs])[:, is_whole], axis=1),
-            )
+            values, excesses = optima.quantities(optima.candidates[[0, at]])
+            runs = np.all((points == x[problem.inputs])[:, is_whole], axis=1)
             low, high = np.quantile(behind := values[:, 1] - values[:, 0], [0.025, 0.975]).tolist()
             breaks = unmet(problem, excesses[0, 1] > 1e-3 * model.penalty.sizes)
             found[key] = Alternative(x, int(runs.sum()), float(behind[0]), (low, high), breaks)
@@ -122,9 +119,8 @@ def _ends(model: LocalModel, surrogate: Surrogate, optima: Optima, x: Floats) ->
 
 def _effects(model: LocalModel, surrogate: Surrogate, x: Floats, ends: Floats | None) -> dict[int, Effect]:
     problem, effects = model.problem, {}
-    for column, at in enumerate(problem.inputs.tolist()):
-        axis = np.eye(problem.inputs.size)[column]
-        usual = STEP_SHARE * model.sampling.first[column] / model.tuning.first_spread
+    usual_steps = STEP_SHARE * model.sampling.first / model.tuning.first_spread
+    for at, axis, usual in zip(problem.inputs.tolist(), np.eye(problem.inputs.size), usual_steps, strict=True):
         step = 1.0 if problem.integer[at] else float(f"{min(usual, REACH / model.sampling.distances(axis)):.1g}")
         effects[at] = Effect(ends, *(_move(model, surrogate, x, side * step * axis) for side in (-1, 1)))
     return effects
@@ -136,20 +132,17 @@ def _move(model: LocalModel, surrogate: Surrogate, x: Floats, change: Floats) ->
     along = basis @ (basis.T @ (change / model.region.scale)) * model.region.scale
     if problem.solvers.clock.must_stop() or (share := along @ change / (change @ change)) < 1e-9:
         return None
-    moved: Floats | None = x.copy()
-    assert moved is not None
+    moved = x.copy()
     moved[problem.inputs] += change if len(basis) == basis.shape[1] else along / share
     if np.any((moved < problem.lower) | (moved > problem.upper)) or np.any(moved[problem.integer] % 1):
         return None
     if problem.algebraic.size and problem.inputs.size <= MOST_SETTLED:
-        moved = subproblem.settle(
-            moved, surrogate.surfaces(moved[problem.inputs]), 1, problem.is_input | problem.switches
-        )
-    if moved is None or not subproblem.holds(moved):
+        surfaces, held = surrogate.surfaces(moved[problem.inputs]), problem.is_input | problem.switches
+        moved = moved if (settled := subproblem.settle(moved, surfaces, 1, held)) is None else settled
+    if not subproblem.holds(moved):
         return None
     before, after = ((point, model.means_at(surrogate, point)) for point in (x, moved))
-    breaks = unmet(
-        problem,
-        model.penalty.excess(*after) > np.maximum(model.penalty.excess(*before), 0) + 1e-6 * model.penalty.sizes,
+    borne = np.maximum(model.penalty.excess(*before), 0) + 1e-6 * model.penalty.sizes
+    return Move(
+        moved, problem.value(*after) - problem.value(*before), unmet(problem, model.penalty.excess(*after) > borne)
     )
-    return Move(moved, problem.value(*after) - problem.value(*before), breaks)
