@@ -38,6 +38,7 @@ def imports():
                     yield path.relative_to(ROOT / "pyrsm").with_suffix(""), (prefix + alias.name).split(".")
 
 
+@pytest.mark.slow
 def test_no_part_imports_one_above_or_beside_it():
     height = {part: row for row, parts in enumerate(LAYERS) for part in parts}
     for module, name in imports():

@@ -14,6 +14,7 @@ from pyrsm.subproblems.region import Region
 
 RUNGS = 5  # two more than a parabola needs
 SHARE_FOR_LADDERS = 0.2  # of the runs, at most
+UNEXPLAINED = 0.1  # the share of its variance that a parabola may leave, in an output that shows an effect
 BETTER_FIT = 0.5  # the share of the squared misfit on the linear scale, below which the log scale is taken
 
 
@@ -48,12 +49,15 @@ def _is_smoother_in_logs(problem: Problem, group: Indices, ladder: Floats, outpu
     outputs = outputs / np.abs(outputs).max(axis=0)  # squares of a huge penalty would overflow
     outputs = (outputs - outputs.mean(axis=0)) / outputs.std(axis=0)
     shares = np.maximum(ladder[finished], lowest_positive(problem))[:, group] / problem.upper[group]
-    return _misfit(np.log(shares).mean(axis=1), outputs) < BETTER_FIT * _misfit(shares.mean(axis=1), outputs)
+    misfits = np.array([_misfits(own.mean(axis=1), outputs) for own in (np.log(shares), shares)])
+    is_telling = misfits.min(axis=0) < UNEXPLAINED  # an output that is all noise would drown the others
+    in_logs, linear = misfits[:, is_telling | ~is_telling.any()].sum(axis=1)
+    return bool(in_logs < BETTER_FIT * linear)
 
 
-def _misfit(places: Floats, outputs: Floats) -> float:
+def _misfits(places: Floats, outputs: Floats) -> Floats:
     basis = np.linalg.qr(np.vander(places, 3))[0]
-    return float(np.sum((outputs - basis @ (basis.T @ outputs)) ** 2))
+    return np.mean((outputs - basis @ (basis.T @ outputs)) ** 2, axis=0)
 
 
 def search_in(

@@ -69,6 +69,7 @@ def test_runs_that_are_never_told(method):
     assert result.failures == 0
 
 
+@pytest.mark.slow
 def test_a_look_at_the_result_changes_nothing():
     optimizer, told = pyrsm.Optimizer([0, 0], budget=64, seed=1, batch_size=8), 0
     while not optimizer.done:

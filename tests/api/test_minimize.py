@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 import pyrsm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keywords", "best"),
     [

@@ -43,6 +43,7 @@ def assert_spans_the_front(front, least):
     assert np.abs(front.x[:, :2] - along[:, None]).max() < 0.2
 
 
+@pytest.mark.slow
 def test_the_front_has_the_users_signs_and_leaves_the_model_alone():
     calls = []
     front = front_of(m := bowls(lambda x, rng: calls.append(x) or noisy(x, rng)))
@@ -158,6 +159,7 @@ def test_a_stopped_search_resumes_from_its_journal_with_any_workers(tmp_path):
     assert raised.nfev <= 90
 
 
+@pytest.mark.slow
 def test_prior_runs_let_a_small_budget_find_the_front():
     points = np.random.default_rng(0).uniform(-1, 2, (80, 2))
     values = truth(points) + np.random.default_rng(1).normal(0, 0.05, (80, 3))

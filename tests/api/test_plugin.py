@@ -24,6 +24,7 @@ def test_it_gives_what_solve_gives(capsys):
     assert "Number of variables: 2" in written.getvalue()
 
 
+@pytest.mark.slow
 def test_tee_prints_each_iteration_and_the_result(capsys):
     results = pyo.SolverFactory("pyrsm").solve(bowl_model(), budget=200, seed=1, tee=True)
     log, summary = capsys.readouterr().out.split("\n\n", 1)
@@ -31,6 +32,7 @@ def test_tee_prints_each_iteration_and_the_result(capsys):
     assert summary == f"{results.pyrsm}\n"
 
 
+@pytest.mark.slow
 def test_the_solution_can_be_loaded_later():
     m = bowl_model()
     results = pyo.SolverFactory("pyrsm").solve(m, budget=200, seed=1, load_solutions=False)

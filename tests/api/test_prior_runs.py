@@ -53,6 +53,7 @@ def test_the_table_has_each_run_as_it_was_made():
     assert "_runs" not in json.loads(result.to_json())
 
 
+@pytest.mark.slow
 def test_new_prices_and_limits_start_from_the_old_runs(first):
     m = shop()
     m.price = 2
@@ -130,6 +131,7 @@ def test_the_command_reads_and_writes_tables_and_overwrites_none(tmp_path, monke
     assert (tmp_path / "old.csv").read_text() == old
 
 
+@pytest.mark.slow
 def test_a_front_starts_from_prior_runs_and_lists_its_own(first):
     m = shop()
     m.speed = pyo.Objective(expr=m.sim.mean["wait"])

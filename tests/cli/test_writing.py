@@ -56,7 +56,7 @@ def test_a_bad_path_is_refused_before_the_first_run(folder, capsys, option, name
 def test_a_report_replaces_an_earlier_one(folder):
     (path := folder / "out.html").write_bytes(RELEASED)
     main([*SOLVE, "--report", "out.html"])
-    assert b"Decision" in path.read_bytes()
+    assert b"The decision" in path.read_bytes()
     Destination(path, "report", is_report).write(b"next")
     assert path.read_bytes() == b"next"
 

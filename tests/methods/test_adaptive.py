@@ -125,6 +125,7 @@ def test_gradients_help():
     assert gap(both, True) < 0.1 * gap(lambda x, rng: both(x, rng)[0], False)
 
 
+@pytest.mark.slow
 def test_runs_come_in_batches():
     optimizer, sizes, simulator = (
         pyrsm.Optimizer(np.zeros(10), seed=1),
@@ -137,12 +138,14 @@ def test_runs_come_in_batches():
     assert np.average(sizes, weights=sizes) > 20
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_a_small_budget_travels_far_under_common_noise(seed):
     result = pyrsm.minimize(lambda x, rng: (x[0] - 200) ** 2 / 400 + rng.normal(), [3], budget=300, seed=seed)
     assert result.x[0] == pytest.approx(200, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [1e99, 1e308])
 @on_most_seeds
 def test_a_huge_penalty_is_taken_as_a_failed_run(penalty, seed):

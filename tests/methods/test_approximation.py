@@ -62,6 +62,7 @@ def test_the_published_baselines_work_in_raw_units():
     assert_allclose(np.ravel(simplex.points[1:5]), [100, 101, 99, 98])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("response_noise", "gradient_noise"), [(10, 0.1), (0.01, 10)])
 @pytest.mark.parametrize("common", [True, False])
 def test_measured_weights_follow_the_quieter_data(response_noise, gradient_noise, common):
@@ -150,6 +151,7 @@ def test_a_second_stages_duals_are_its_gradients(sense):
     assert result.history[1].x[0] == pytest.approx(40 + 2 * (4 - 1))
 
 
+@pytest.mark.slow
 def test_digarsm_works_in_many_variables_on_a_fraction():
     simulator = Recorded(lambda x, rng: (x @ x, 2 * x + rng.normal(size=x.size)))
     result = pyrsm.minimize(simulator, np.ones(40), jac=True, method="digarsm", budget=4000, seed=1)

@@ -178,6 +178,7 @@ def test_a_start_at_which_every_run_misses_the_target(seed):
     assert result.x[0] == pytest.approx(DEMAND.ppf(0.9), rel=0.06)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_an_event_that_no_run_showed_is_not_taken_for_impossible(seed):
     result = pyrsm.solve(stock_model(start=250, level=1e-5), seed=seed, budget=200)
@@ -207,6 +208,7 @@ def test_a_slack_limit_leaves_the_runs_to_the_search(seed):
     assert_allclose(result.x, [1, 2], atol=0.1)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_a_limit_that_cannot_be_met_is_named(seed):
     m = disc_model()
@@ -219,6 +221,7 @@ def test_a_limit_that_cannot_be_met_is_named(seed):
     assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_fixed", [False, True])
 @on_most_seeds
 def test_a_mean_mixed_with_algebra(is_fixed, seed):
@@ -251,6 +254,7 @@ def test_large_algebra_is_solved_exactly_and_costs_no_runs(has_limit, seed):
     assert_allclose(result.x[2:], result.x[0] + np.arange(200) / 100, atol=1e-3)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_an_input_that_sums_many_variables_is_searched_as_one(seed):
     m = pyo.ConcreteModel()
@@ -327,6 +331,7 @@ def test_a_spare_for_a_rare_event_is_not_dropped_before_the_event_is_seen():
     assert [pyrsm.solve(m, seed=seed, budget=600).x[0] for seed in range(8)].count(3) >= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("charge", "best"), [(0.2, [1, 2, 1]), (3, [0, 2, 0])])
 @on_most_seeds
 def test_a_binary_in_the_algebra(charge, best, seed):
@@ -440,6 +445,7 @@ def test_the_portfolio_under_a_limit_on_cvar(seed):
     assert result.fun > 0.8 * best
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_a_limits_worth_may_come_through_an_equality(seed):
     m = pyo.ConcreteModel()

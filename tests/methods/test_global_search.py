@@ -29,6 +29,7 @@ def test_the_deeper_basin_at_any_budget(budget, gap):
     assert np.median([basins(pyrsm.solve(model(), budget=budget, seed=seed).x) for seed in range(3)]) < gap
 
 
+@pytest.mark.slow
 def test_common_noise_does_not_hide_a_basin():
     answers = [
         pyrsm.solve(model(lambda x, rng: basins(x) + rng.normal()), budget=300, seed=seed).x for seed in range(3)
@@ -36,6 +37,7 @@ def test_common_noise_does_not_hide_a_basin():
     assert np.median([basins(x) for x in answers]) < 0.01
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_a_linear_constraint_holds_at_every_run(seed):
     m = model(simulator := Recorded(noisy))
@@ -44,6 +46,7 @@ def test_a_linear_constraint_holds_at_every_run(seed):
     always(np.sum(simulator.points, axis=1).max() <= 14 + 1e-9)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_integers(seed):
     m = model()
@@ -51,6 +54,7 @@ def test_integers(seed):
     assert pyrsm.solve(m, budget=400, seed=seed).x.tolist() == DEEP.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("price", "best"), [(0.01, DEEP), (3, SHALLOW)])
 @on_most_seeds
 def test_the_algebra_decides_which_basin_is_better(price, best, seed):

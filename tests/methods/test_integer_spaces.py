@@ -18,6 +18,7 @@ def grid(function, bounds, size=1, **keywords):
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bounds", "best", "budget"), [((1, 10**6), 40, 80), ((0, 10**5), 900, 200)])
 @on_most_seeds
 def test_an_integer_that_spans_decades(bounds, best, budget, seed):
@@ -66,6 +67,7 @@ def test_noise_of_the_functions_own_is_not_taken_for_none():
     assert result.x.tolist() == [2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [30, 60, 150])
 def test_it_converges_only_after_the_neighbours_were_run(budget):
     for seed in range(3):

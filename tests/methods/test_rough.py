@@ -35,6 +35,7 @@ def solved(simulate, x0, budget=300, seed=1, **keywords):
     return pyrsm.minimize(simulate, x0, **{"bounds": [(-6, 6)] * len(x0), **keywords}, budget=budget, seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fails", "rate", "least"),
     [
@@ -65,6 +66,7 @@ def test_an_edge_in_six_inputs_under_an_equality(seed):
     assert mean(result.x) < 6.3  # 6 at the origin
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_failures_at_random_are_not_taken_for_an_edge(seed):
     assert bowl(solved(fenced(lambda x: False, rate=0.3), [-5, 5], seed=seed).x) < 0.01
@@ -83,6 +85,7 @@ def test_a_marker_is_the_same_as_nan(method):
     assert np.array_equal(results[0].x, results[1].x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("marker", [1e12, -1e30, 1e308])
 @on_most_seeds
 def test_a_start_among_crashes(marker, seed):
@@ -138,6 +141,7 @@ def test_which_numbers_mark_a_crash(batches, crashed):
     assert found == crashed
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_a_large_response_is_no_crash(seed):
     result = solved(lambda x: 1e12 * bowl(x), [2.5, -2], budget=150, seed=seed)  # exactly 1e12 at the start
@@ -160,6 +164,7 @@ def test_outliers_do_not_derail_the_search(excess):
     assert np.median([bowl(result.x) for result in results]) < 0.01
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_outliers_do_not_derail_a_selection_among_integers(seed):
     simulate, m = with_outliers(1e6, lambda x: 0.05), pyo.ConcreteModel()

@@ -72,6 +72,7 @@ def test_one_simulation_with_gradients_beside_one_without():
     assert_allclose(pyrsm.solve(m, method="strong-x", budget=600, seed=1).x, [*BEST, 2], atol=0.02)
 
 
+@pytest.mark.slow
 def test_noise_in_the_gradients_of_idle_inputs_does_not_lead_the_steps_astray():
     assert np.median([SCRIPT["error"]("strong-ls", "quadratic", 4, 50, 1000, 1, seed) for seed in range(3)]) < 0.05
 

@@ -32,6 +32,7 @@ def shop(seen=None, noise=0.05, **size):
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "size"), [(40, {}), (150, {}), (200, {"initialize": 2})])
 @on_most_seeds
 def test_each_option_has_its_own_best_setting(budget, size, seed):
@@ -42,6 +43,7 @@ def test_each_option_has_its_own_best_setting(budget, size, seed):
     assert pyo.value(m.cost) == pytest.approx(0, abs=0.25)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_the_algebra_prices_an_option_and_gives_it_a_range(seed):
     m = shop(seen := [])
@@ -52,6 +54,7 @@ def test_the_algebra_prices_an_option_and_gives_it_a_range(seed):
     always(max(size for rule, size in seen if rule == "shortest") <= 4 + 1e-9)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_the_best_option_is_cut_short_by_a_nonlinear_constraint(seed):
     m = shop()
@@ -103,6 +106,7 @@ def test_options_are_any_objects(budget, seed):
     assert json.loads(result.to_json())["values"]["rule"] == "{'a': 1}"
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_a_combination_that_is_ruled_out_is_never_run(seed):
     m, seen = pyo.ConcreteModel(), set()
@@ -205,6 +209,7 @@ def sized(numbers, seen, **keywords):
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("numbers", "best"), [([16, 1, 2, 4, 8, 32], 8), ([0.1, 2.2, 4.3, 6.4, 8.5], 6.4), ([5.5, 6.75, 7.5], 6.75)]
 )
@@ -217,6 +222,7 @@ def test_runs_are_only_at_the_domains_numbers(numbers, best, seed):
     always({type(size) for size, _ in seen} == {type(best)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("numbers", [[0, 2, 4, 6, 8, 10], [1, 2, 4, 7, 8, 16]])
 @on_most_seeds
 def test_a_linear_constraint_on_steps_holds_at_every_run(numbers, seed):
@@ -241,6 +247,7 @@ def test_steps_in_the_algebra_alone(numbers, best, seed):
     assert set(result.values) == {"size", "rate", "pipe"}
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_bounds_narrow_the_steps_of_an_endless_range(seed):
     m = sized(pyo.RangeSet(0, None, 3), seen := [], bounds=(7, None), initialize=40)
@@ -253,6 +260,7 @@ def test_bounds_narrow_the_steps_of_an_endless_range(seed):
         pyrsm.solve(m)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_runs_of_some_options_carry_over_to_a_solve_with_other_prices(tmp_path, seed):
     steps = {"within": pyo.RangeSet(0, 10, 0.5)}

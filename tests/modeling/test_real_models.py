@@ -165,6 +165,7 @@ def test_duals_are_those_with_the_integers_held():
     assert (m.dual[m.need], m.dual[m.room[1]]) == pytest.approx((5, -2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @on_most_seeds
 def test_the_dual_of_a_simulated_constraint(sign, seed):

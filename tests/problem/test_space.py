@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import Recorded, bowl, bowl_mean, bowl_model, never, own_noise
+from helpers import Recorded, bowl, bowl_mean, bowl_model, never, on_most_seeds, own_noise
 from scipy.optimize import LinearConstraint
 
 import pyrsm
@@ -56,6 +56,7 @@ def test_an_empty_list_keeps_the_scales_linear():
     assert result.x == pytest.approx(0.03, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bounds", "start"), [((1e-6, 1e3), 1), ((0.01, 100), 8), ((1e-300, 100), 8)])
 def test_a_bound_that_stands_for_positive_leaves_the_scale_linear(bounds, start):
     def simulate(x, rng):
@@ -176,3 +177,15 @@ def test_the_largest_float_is_no_bound_in_a_model():
     m.cost.expr += m.spare
     assert bowl_mean(pyrsm.solve(m, budget=200, seed=1).x[:2]) < 0.1
     assert pyrsm.evaluate(m, replications=20, seed=1).mean < 0.3
+
+
+@on_most_seeds
+def test_an_output_that_is_all_noise_does_not_hide_the_need_for_a_log_scale(seed):
+    def simulate(rate, rng):
+        return [(np.log10(rate) + 4) ** 2, own_noise(np.array(1e6 * rate), rng)]
+
+    m = pyo.ConcreteModel()
+    m.rate = pyo.Var(bounds=(1e-6, 1), initialize=0.5)
+    m.sim = pyrsm.Simulation(simulate, inputs=[m.rate], outputs=["cost", "load"])
+    m.limit, m.cost = pyo.Constraint(expr=m.sim.mean["load"] <= 9), pyo.Objective(expr=m.sim.mean["cost"])
+    assert pyrsm.solve(m, budget=80, seed=seed).fun < 0.01

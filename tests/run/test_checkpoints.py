@@ -65,6 +65,7 @@ def study(features, path, closes, size=None, **keywords):
     return optimizer.result(), made
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "keywords"),
     [
@@ -97,6 +98,7 @@ def test_opening_a_study_repeats_only_its_last_fits(path, monkeypatch):
     assert len(fits) <= 2
 
 
+@pytest.mark.slow
 def test_runs_that_were_out_when_python_was_closed_can_be_told(path):
     told, is_done = 0, False
     while not is_done:
@@ -153,6 +155,7 @@ def test_a_state_that_cannot_be_read_costs_no_run(path, spoil, runs):
     assert bowl_mean(result.x) < 0.03
 
 
+@pytest.mark.slow
 def test_a_verdict_is_not_kept_for_a_higher_confidence(path):
     assert study("limit", path, closes=False, confidence=0.6)[0].success
     assert study("limit", path, closes=False, confidence=0.999)[0].status == "unconfirmed"

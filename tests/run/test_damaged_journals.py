@@ -119,6 +119,7 @@ def check_damage(path, text, use, expected, seeds, **keywords):
         assert essence(result) == expected or any(path.name in own for own in result.warnings), seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", ["journal", "prior_runs"])
 def test_damage_never_passes_in_silence(path, clean, use):
     check_damage(path, clean[0], use, clean[1][use], range(40))

@@ -37,6 +37,7 @@ def test_an_output_that_nothing_reads_costs_no_run(method):
     assert any("'delay'" in own and "over the runs that have it" in own for own in result.warnings)
 
 
+@pytest.mark.slow
 def test_each_mean_in_an_objective_is_over_the_runs_that_have_it(method):
     m = line(day, ["cost", "delay"])
     m.goal.expr += 4 * m.sim.mean["delay"]
@@ -47,6 +48,7 @@ def test_each_mean_in_an_objective_is_over_the_runs_that_have_it(method):
     assert estimate.failures == 0
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_a_constraint_on_such_an_output_binds(seed):
     m = line(day, ["cost", "delay"])
@@ -57,6 +59,7 @@ def test_a_constraint_on_such_an_output_binds(seed):
     assert result.constraints["late"].mean == pytest.approx(5, abs=0.4)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_the_search_keeps_to_where_a_constrained_output_is_defined(seed):
     m = line(
@@ -83,6 +86,7 @@ def test_stand_ins_give_the_interval_of_the_values_that_are_there():
     assert stats.ttest_1samp(filled, 0).confidence_interval() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @on_most_seeds
 def test_options_that_always_fail_leave_the_others(seed):
     m = pyo.ConcreteModel()
@@ -100,6 +104,7 @@ def valley(x, rng):
     return (x - 6) ** 2 / 10 + 0.05 * own_noise(np.array(x), rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0, -3, 1])
 @on_most_seeds
 def test_prior_runs_at_another_level_are_named_and_do_no_harm(offset, seed):
@@ -113,6 +118,7 @@ def test_prior_runs_at_another_level_are_named_and_do_no_harm(offset, seed):
     assert np.ptp(result.interval) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("title", "good", "bad", "said"),
     [
@@ -131,6 +137,7 @@ def test_rows_that_are_marked_as_unfinished_do_not_count(title, good, bad, said,
     assert result.x[0] == pytest.approx(6, abs=0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0, 0.03, -0.03])
 @on_most_seeds
 def test_a_drift_is_named(rate, seed):

@@ -32,6 +32,7 @@ def test_every_method_gets_somewhere_and_estimates_it(method, timed):
     assert result.status == "converged" or result.nfev > 280
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
 def test_a_constrained_answer_has_been_through_its_selection(domain, timed):
     def simulate(x, rng):

@@ -59,6 +59,7 @@ def test_a_solver_object_takes_the_steps(make, monkeypatch):
     assert not by_ipopt
 
 
+@pytest.mark.slow
 def test_ipopt_takes_every_step_and_agrees_with_the_closed_form(method, monkeypatch):
     calls = counted(monkeypatch, Ipopt, "solve")
     closed = pyrsm.solve(bowl_model(), method=method, budget=120, seed=1)

@@ -154,6 +154,7 @@ def test_the_gap_covers_the_true_gap_and_shrinks():
     assert np.median([r.gap for r in large]) < np.median([r.gap for r in small]) / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("declared", "means", "covariance"),
     [
