@@ -91,7 +91,7 @@ def servers_model():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "least", "usual", "confirmed"),
-    [(stock_model, DEMAND.ppf(0.9), 1.1, 50), (rare_cost_model, 19, 3.5, 10), (servers_model, 6, 1.2, 50)],
+    [(stock_model, DEMAND.ppf(0.9), 1.1, 50), (rare_cost_model, 19, 3.5, 10), (servers_model, 6, 1.4, 50)],
 )
 @pytest.mark.usefixtures("no_gap")
 def test_a_constraint_holds_as_often_as_promised(build, least, usual, confirmed):
