@@ -155,7 +155,7 @@ class Result:
     status: Status = "budget"
     warnings: tuple[str, ...] = ()  # each says what is doubtful, and what to do
     unmet_at_start: tuple[str, ...] = ()  # the simulated constraints that the runs at the start violated on average
-    outputs: dict[str, Estimate] = field(default_factory=dict)
+    outputs: dict[str, Estimate] = field(default_factory=dict, kw_only=True)  # so that the next two keep their places
     _landscape: InitVar["Landscape | None"] = None  # no field, since JSON has each of those
     _runs: InitVar[pd.DataFrame | None] = None
     _defence: InitVar["Defence | None"] = None
