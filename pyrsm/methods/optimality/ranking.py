@@ -17,6 +17,7 @@ from pyrsm.methods.selection.feasibility import unmet
 from pyrsm.report import gap_scope
 from pyrsm.run.findings import Alternative, Effect, Findings, Move
 from pyrsm.run.protocol import Incumbent
+from pyrsm.surfaces.regression import ROUNDING
 from pyrsm.surfaces.replicates import replicate_groups
 
 MOST_RIVALS = 50  # of a search that did not list them: the decisions that it ran most
@@ -37,10 +38,9 @@ def among_discrete(
     else:
         state = copy.deepcopy(listing)
     selection = selection_among(experiments, state)
-    is_answer = (
-        own for own in selection.ranked(is_over=True) if np.allclose(own.x[problem.inputs], best.x[problem.inputs])
-    )
-    if (leader := next(is_answer, None)) is None:
+    ranked = selection.ranked(is_over=True)
+    answers = (own for own in ranked if np.allclose(own.x[problem.inputs], best.x[problem.inputs], ROUNDING, 0))
+    if (leader := next(answers, None)) is None:
         return None
     rivals = selection.rivals(leader)
     if best.is_exact:
