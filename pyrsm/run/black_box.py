@@ -96,7 +96,7 @@ class BlackBox(Box):
         self._positional, self._keywords = self._random_parameters()
         self.is_random = bool(self._positional or self._keywords)
         if isinstance(function, Command):
-            self.is_random = any("{seed}" in argument for argument in function.arguments)
+            self.is_random = "seed" in function.placeholders
 
     def arguments(self, inputs: Floats) -> list[Any]:
         """Arrays are copies, so the function may change them."""

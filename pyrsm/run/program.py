@@ -9,6 +9,7 @@ import subprocess
 import threading
 import time
 from collections import deque
+from pathlib import Path
 from typing import IO, Self
 
 from pyrsm.run import windows
@@ -30,10 +31,10 @@ def end_programs(owner: object = None) -> None:
 class Program:
     """As a context manager, it is ended unless it has finished."""
 
-    def __init__(self, line: list[str], owner: object) -> None:
+    def __init__(self, line: list[str], owner: object, folder: Path | None = None) -> None:
         pipe, self._has_finished = subprocess.PIPE, False
         self.process = process = subprocess.Popen(
-            line, bufsize=0, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, start_new_session=True
+            line, bufsize=0, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, cwd=folder, start_new_session=True
         )
         self._tree = windows.ProcessTree(process.pid) if IS_WINDOWS else None
         assert process.stdout is not None
@@ -97,5 +98,9 @@ class _Output(threading.Thread):
                     kept -= len(self._parts.popleft())
 
     @property
+    def content(self) -> bytes:
+        return b"".join(self._parts.copy())
+
+    @property
     def text(self) -> str:
-        return b"".join(self._parts.copy()).decode(locale.getpreferredencoding(False), "replace")
+        return self.content.decode(locale.getpreferredencoding(False), "replace")

@@ -92,3 +92,67 @@ def test_the_result_is_found_after_a_log_that_is_too_long_to_keep(monkeypatch):
     monkeypatch.setattr("pyrsm.run.program.MOST_KEPT", 1000)
     code = """print('{"step": 1}\\n' * 10**5 + '{\\n"cost": 2\\n}')"""
     assert python(code, "{0}")(1) == {"cost": 2}
+
+
+@pytest.fixture
+def folders(tmp_path, monkeypatch):
+    """Where the runs' folders are made."""
+    (tmp_path / "runs").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "runs"))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "runs"
+
+
+def test_runs_that_use_the_same_file_names_go_on_side_by_side(folders, tmp_path):
+    (tmp_path / "plant").write_text(
+        "#!/bin/sh\nawk '{ printf \"%.17g\", ($1 - 2)^2 + $2 % 2 }' deck/in > out; echo 7\n"
+    )
+    (tmp_path / "plant").chmod(0o700)
+    (tmp_path / "template").write_text("{0} {seed}")
+
+    def read(folder):
+        return float((folder / "out").read_text()) + float((folder / "stdout.txt").read_text())
+
+    program = pyrsm.Command(["./plant"], files={"deck/in": "template"}, read=read)
+    with ThreadPoolExecutor(4) as pool:
+        result = pyrsm.minimize(program, [4], bounds=[(0, 5)], budget=60, seed=1, executor=pool)
+    assert result.x == pytest.approx([2], abs=0.05)
+    assert 7 <= result.fun <= 8.01
+    assert not any(folders.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("code", "read", "message"),
+    [("sys.exit(3)", None, "exit code 3"), ("pass", lambda folder: (folder / "out").read_text(), "FileNotFoundError")],
+)
+def test_the_folder_of_a_failed_run_is_kept_and_named(folders, code, read, message):
+    with pytest.raises(RuntimeError, match=message) as raised:
+        pyrsm.minimize(python(f"print('began')\n{code}", files={"in": "speed = {0}"}, read=read), [1.5])
+    (folder,) = folders.iterdir()
+    assert str(folder) in str(raised.value)
+    assert ((folder / "in").read_text(), (folder / "stdout.txt").read_text()) == ("speed = 1.5", "began\n")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_template_is_kept_to_the_byte_and_an_option_stays_text(folders, tmp_path, encoding):
+    option, grid = r"{1} \1 \g<0> {seed} $(true) %s", b"\0{5}\xff"
+    (tmp_path / "template").write_bytes("°C {x} {}\r\n{0} {1}\r\n".encode(encoding))
+    (tmp_path / "grid").write_bytes(grid)
+    files = {"in": tmp_path / "template", "grid": tmp_path / "grid"}
+    program = python("pass", files=files, read=lambda folder: [(folder / name).read_bytes() for name in files])
+    assert program(option, 2) == [f"°C {{x}} {{}}\r\n{option} 2\r\n".encode(encoding), grid]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"files": {"../in": "{0}"}}, "within the run's own folder"),
+        ({"files": {"in": "no-such-template"}}, "cannot be read: No such file"),
+        ({"files": ["in"]}, "must be a dict"),
+        ({"files": {"in": "{0} {1}"}}, r"has no input for \{1\}"),
+        ({"read": "out"}, "must be a function"),
+    ],
+)
+def test_a_mistake_in_files_or_read_is_refused_before_the_first_run(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        pyrsm.minimize(python("sys.exit(1)", "{0}", **keywords), [1])
