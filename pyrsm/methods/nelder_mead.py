@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from pyrsm.errors import UsageError, listing, number_between
 from pyrsm.methods.scaled import ScaledMethod
 from pyrsm.problem.problem import Problem
 from pyrsm.run.protocol import Asking, Incumbent, Search, Session, replicate
-from pyrsm.subproblems.ball import minimize_in_polytope
+from pyrsm.solvers.sqp import Polytope
 
 COLLAPSED = 1e-7  # as a share of the first size
 EVALUATIONS_PER_VERTEX, MOST_REPLICATIONS = 60, 30
@@ -153,6 +154,8 @@ class _Simplex:
         if not problem.constraints.names:
             x = np.clip(self.region.points(problem.start, vertex), problem.lower, problem.upper)
             return self.region.offsets(problem.start, x)
-        radius = 2 * float(np.linalg.norm(vertex))
-        nearest = minimize_in_polytope(-vertex / radius, np.eye(vertex.size), rows, room / radius, 10 * len(rows))
-        return 0 * vertex if nearest is None else radius * nearest
+        return self._polytope.nearest(vertex)
+
+    @cached_property
+    def _polytope(self) -> Polytope:
+        return Polytope(*self.walls)

@@ -15,6 +15,7 @@ from pyrsm.solvers.choice import Solvers
 from pyrsm.solvers.ipopt import Ipopt
 from pyrsm.solvers.programs import Solution, Status
 from pyrsm.solvers.pyomo import PyomoNonlinear
+from pyrsm.solvers.sqp import MOST_DENSE, Sqp
 from pyrsm.subproblems.feasibility import FEASIBLE, ScaledConstraints
 
 PENALTY_WEIGHT = 1e3  # for an elastic row, where it and the objective both change by about 1 over a step
@@ -58,14 +59,10 @@ class NonlinearModel:
         Any entries that it returns after the first are elastic rows: each is kept at or below zero if it can be.
         """
         self._problem, self._constraints = constraints.problem, constraints
-        self._objective, self._parameters, self._ball = (
-            objective,
-            parameters,
-            np.zeros(0, np.intp) if ball is None else ball,
-        )
-        self._continuous = self._built(np.zeros(self._problem.start.size, bool), self._problem.solvers)
+        self._objective, self._parameters = objective, parameters
+        self._ball, self._no_integers = np.zeros(0, np.intp) if ball is None else ball, self._problem.integer & False
 
-    def _built(self, integer: Mask, solvers: Solvers) -> Ipopt | BonminModel | PyomoNonlinear:
+    def _model(self, integer: Mask) -> dict[str, ca.MX]:
         """The solver's variable is the step; for an integer, it is the change itself."""
         problem = self._problem
         free, centre, unit, stretch = (ca.MX.sym(name, integer.size) for name in ("free", "centre", "unit", "stretch"))
@@ -80,7 +77,7 @@ class NonlinearModel:
             ca.MX.sym("slack", self._elastic),
             ca.sumsqr(step[self._ball.tolist()]) if self._ball.size else 0,
         )
-        model = {
+        return {
             "x": ca.vertcat(free, slack),
             "p": ca.vertcat(centre, unit, stretch, weight, data),
             "f": entries[0] + weight * ca.sum1(slack),
@@ -88,6 +85,9 @@ class NonlinearModel:
                 ca.vertcat(problem.constraints.body(x) / self._constraints.size, length, entries[1:, 0] - slack)
             ),
         }
+
+    def _built(self, integer: Mask, solvers: Solvers) -> Ipopt | BonminModel | PyomoNonlinear:
+        problem, model = self._problem, self._model(integer)
         # Expanding finds the sparsity of large algebra, but is slow on the dense surfaces of many inputs.
         is_large = problem.algebraic.size > max(LARGE, problem.inputs.size**2 / 10)
         return solvers.nonlinear(
@@ -95,19 +95,34 @@ class NonlinearModel:
         )
 
     @cached_property
+    def _continuous(self) -> Ipopt | BonminModel | PyomoNonlinear:
+        return self._built(self._no_integers, self._problem.solvers)
+
+    @cached_property
+    def _sqp(self) -> Sqp:
+        return Sqp(self._model(self._no_integers), curved=self._constraints.size.size)
+
+    @cached_property
     def _mixed(self) -> Ipopt | BonminModel | PyomoNonlinear:
         return self._built(self._problem.integer, self._problem.solvers)
 
     @cached_property
     def _ipopt(self) -> Ipopt | BonminModel | PyomoNonlinear:
-        return self._built(np.zeros(self._problem.start.size, bool), Solvers(clock=self._problem.solvers.clock))
+        return self._built(self._no_integers, Solvers(clock=self._problem.solvers.clock))
 
     def solve(
-        self, centre: Floats, unit: Floats, guess: Floats, data: Floats | None = None, weight: float = PENALTY_WEIGHT
+        self,
+        centre: Floats,
+        unit: Floats,
+        guess: Floats,
+        data: Floats | None = None,
+        weight: float = PENALTY_WEIGHT,
+        is_simple: bool = False,
     ) -> Answer:
         """A variable whose unit is zero stays at the centre, which must be integer where the variables are.
 
-        `weight` is the cost of a unit of excess in an elastic row.
+        `weight` is the cost of a unit of excess in an elastic row. A program `is_simple` if it is a quadratic that is
+        convex or has its minimum at the guess, with nothing elastic and no rows that matter but linear ones.
         """
         problem, integer, data = self._problem, self._problem.integer, np.append(weight, [] if data is None else data)
         # The ball has no slope at its centre, so without a box a first Newton step may fly far out of it.
@@ -119,6 +134,10 @@ class NonlinearModel:
             guess, found = self._run(self._mixed, centre, unit, np.where(integer, 1, unit), guess, data, box)
             guess = np.where(integer, np.round(guess) + 0.0, guess) if found.point is not None else centre
             box, is_complete = np.where(integer, guess, box), found.status is not Status.STOPPED
+        if is_simple and problem.solvers.name is None and centre.size <= MOST_DENSE:
+            x, found = self._run(self._sqp, centre, unit, unit, guess, data, box)
+            if found.point is not None and self._constraints.hold(x, 1e-12):
+                return Answer(self._onto_bounds(x, unit), np.zeros(0))
         x, found = self._run(self._continuous, centre, unit, unit, guess, data, box)
         # Another solver keeps rows only to its own tolerance and gives no multipliers, so Ipopt finishes its answer.
         is_foreign = isinstance(self._continuous, PyomoNonlinear) and found.point is not None

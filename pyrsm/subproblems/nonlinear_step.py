@@ -28,6 +28,7 @@ class NonlinearStep:
         worth: float,
         damping: float,
         weight: float,
+        is_simple: bool = False,
     ) -> Answer:
         """The surfaces are on the unit ball. `damping` is added to the objective's curvature there."""
         if (curved := any(surface.hessian is not None for surface in surfaces)) not in self._models:
@@ -39,7 +40,7 @@ class NonlinearStep:
                 surface.gradient,
                 *([] if surface.hessian is None else [surface.hessian.ravel()]),
             ]
-        return self._models[curved].solve(centre, unit, first, np.concatenate(data), weight)
+        return self._models[curved].solve(centre, unit, first, np.concatenate(data), weight, is_simple)
 
     def _build(self, curved: bool) -> NonlinearModel:
         problem, inputs, sides = self._problem, self._problem.inputs.size, len(self._penalty)

@@ -28,8 +28,8 @@ Row = tuple[str, float, ca.SX, float]
 class Ridge:
     """Minimizes a quadratic m(z) over `|z| <= r`, or `|z| = r`, `lower <= z <= upper` and the rows (Hoerl, 1959).
 
-    Where nothing but the ball binds, the eigenvalue solution is the global minimum. It is global too for a convex m
-    and linear rows in the ball. Otherwise it is the best of several local minima.
+    The solve starts from the eigenvalue solution, so its minimum is global where nothing but the ball binds. It is
+    global too for a convex m and linear rows in the ball. Otherwise it is the best of several local minima.
     """
 
     def __init__(self, z: ca.SX, lower: Floats, upper: Floats, rows: list[Row], basis: Floats) -> None:
@@ -55,9 +55,8 @@ class Ridge:
         problem, model = self._problem, surface.composed(self._basis).scaled(radius)
         hessian = np.zeros(2 * model.gradient.shape) if model.hessian is None else model.hessian
         guess = radius * self._basis @ (minimize_on_sphere if on_sphere else minimize_on_ball)(model.gradient, hessian)
-        if self._constraints.hold(guess, 1e-12):
-            return guess
-        found, free = [problem.start], problem.inputs
+        is_inside, free = self._constraints.hold(guess, 1e-12), problem.inputs
+        found = [guess if is_inside else problem.start]
         if free.size and np.linalg.norm(problem.start) < radius:
             reach = math.sqrt(radius**2 - self._centre @ self._centre)
             own = surface.moved(self._centre).composed(np.eye(guess.size)[:, free]).scaled(reach)
@@ -65,8 +64,9 @@ class Ridge:
             change = float(np.linalg.norm(model.gradient) + np.linalg.norm(hessian, 2)) or 1.0
             is_convex = not on_sphere and np.linalg.eigvalsh(hessian)[0] >= 0 and problem.constraints.linear.all()
             unit = np.where(problem.is_input, reach, 0.0)
-            settings = WORTH * change, -BEND * change * on_sphere, PENALTY_WEIGHT
-            for first in [guess, *([] if is_convex else self._starts(surface, radius, on_sphere))]:
+            is_simple = bool(is_inside or is_convex)
+            settings = WORTH * change, -BEND * change * on_sphere, PENALTY_WEIGHT, is_simple
+            for first in [guess, *([] if is_simple else self._starts(surface, radius, on_sphere))]:
                 found.append(self._step.solve(self._centre, [own], unit, first, *settings).x)
         least = (1 - 1e-5) * radius * on_sphere
         found = [z for z in found if least <= np.linalg.norm(z) <= (1 + SLACK) * radius]

@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from pyrsm.arrays import Floats, Mask
-from pyrsm.subproblems.ball import minimize_in_polytope, minimize_on_ball
+from pyrsm.solvers.sqp import MOST_DENSE
+from pyrsm.subproblems.ball import minimize_on_ball
 from pyrsm.subproblems.damping import Damping
 from pyrsm.subproblems.feasibility import FEASIBLE, OUTSIDE_SOLVERS, ScaledConstraints
 from pyrsm.subproblems.lattice import LatticeSearch
@@ -80,12 +81,11 @@ class TrustRegion:
         model = self.expansion(centre, surfaces).scaled(radius)
         offset = radius * self.region.basis @ minimize_on_ball(model.gradient, model.hessian)
         guess = self.region.points(centre, offset)
-        found = [guess] if self._has_closed_form and self._constraints.hold(guess, tolerance=1e-14) else []
-        # With negative curvature a face's minimum may be a poor local one, so that case is left to Ipopt.
-        if not found and self._has_closed_form and self._is_quadratic and _is_convex(model):
-            found = self._on_a_face(centre, model, radius)
-        if not (found and self._is_quadratic):
-            found += self._by_ipopt(centre, surfaces, radius, guess, model)
+        is_inside = self._has_closed_form and self._constraints.hold(guess, tolerance=1e-14)
+        found = [guess] * is_inside
+        # A dense model of so many inputs would take minutes to confirm a start that is known to be its optimum.
+        if not (is_inside and self._is_quadratic and centre.size > MOST_DENSE):
+            found += self._local_minima(centre, surfaces, radius, guess, is_inside, _is_convex(model))
         if not found:
             return Step(centre, 0.0, solved=False)
         steps = [Step(x, self.reduction(centre, surfaces, x)) for x in found]
@@ -241,16 +241,6 @@ class TrustRegion:
     def _clipped(self, x: Floats) -> Floats:
         return np.clip(x, self._problem.lower, self._problem.upper)
 
-    def _on_a_face(self, centre: Floats, model: Surface, radius: float) -> list[Floats]:
-        rows, room = self.region.walls(centre)
-        z = minimize_in_polytope(model.gradient, model.hessian, rows, room / radius)
-        if z is None:
-            return []
-        x = self._clipped(self.region.points(centre, radius * self.region.basis @ z))
-        for bound in (self._problem.lower, self._problem.upper):  # rounding must not leave 1e-17 where 0 is meant
-            x = np.where(np.abs(x - bound) < 1e-12 * np.abs(x - centre), bound, x)
-        return [x] if self._constraints.hold(x, tolerance=1e-12) else []
-
     def _derivatives_at(self, centre: Floats, surfaces: Sequence[Surface]) -> list[Floats]:
         if self._constant_derivatives is not None:
             return self._constant_derivatives
@@ -265,15 +255,23 @@ class TrustRegion:
         means[self._problem.modelled_outputs] = modelled
         return means
 
-    def _by_ipopt(
-        self, centre: Floats, surfaces: Sequence[Surface], radius: float, guess: Floats, model: Surface
+    def _local_minima(
+        self,
+        centre: Floats,
+        surfaces: Sequence[Surface],
+        radius: float,
+        guess: Floats,
+        is_inside: bool,
+        is_convex: bool,
     ) -> list[Floats]:
+        """From the eigenvalue solution, which may lie inside the constraints; and if in doubt, from the centre too."""
+        is_simple = self._is_quadratic and (is_inside or (is_convex and bool(self._problem.constraints.linear.all())))
         found = []
-        for first in (guess, centre):
-            x = self._solve(centre, surfaces, radius, first, self._problem.switches)[0].x
+        for first in [guess] if is_simple and is_inside else [guess, centre]:
+            x = self._solve(centre, surfaces, radius, first, self._problem.switches, is_simple)[0].x
             if self._is_valid(centre, x, radius):
                 found.append(x)
-                if (self.is_large or _is_convex(model)) and self.reduction(centre, surfaces, x) > 0:
+                if (self.is_large or is_convex) and self.reduction(centre, surfaces, x) > 0:
                     break
         return found
 
@@ -312,7 +310,13 @@ class TrustRegion:
         return unit
 
     def _solve(
-        self, centre: Floats, surfaces: Sequence[Surface], radius: float, first: Floats, held: Mask
+        self,
+        centre: Floats,
+        surfaces: Sequence[Surface],
+        radius: float,
+        first: Floats,
+        held: Mask,
+        is_simple: bool = False,
     ) -> tuple[Answer, float]:
         """The solver's answer, and about how much the objective changes over the ball."""
         worth = self.measure(centre, surfaces, radius)
@@ -327,7 +331,7 @@ class TrustRegion:
             damping = self._damping.needed(centre, means, axes, hessian, simulated)
         weight = PENALTY_WEIGHT * (1 + np.abs(derivatives[2].ravel() * unit)[self._problem.algebraic].sum() / worth)
         scaled = [surface.scaled(radius) for surface in surfaces]
-        return self._nonlinear.solve(centre, scaled, unit * ~held, first, worth, damping, weight), worth
+        return self._nonlinear.solve(centre, scaled, unit * ~held, first, worth, damping, weight, is_simple), worth
 
 
 def _change(model: Surface) -> float:

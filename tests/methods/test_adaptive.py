@@ -10,7 +10,6 @@ import pyrsm
 from pyrsm.methods.adaptive.regression import Sample, first_hyperparameters, fit_locally
 from pyrsm.methods.adaptive.terms import choose_terms
 from pyrsm.methods.tuning import Tuning
-from pyrsm.subproblems.ball import minimize_in_polytope
 
 
 def test_a_polynomials_expansion_matches_its_differences():
@@ -39,23 +38,6 @@ def test_the_fit_sees_through_block_effects_and_learns_the_noise():
     assert_allclose(surface.hessian, [[2, 0], [0, 0]], atol=0.15)
     assert 15 < hyper.block < 40
     assert 0.003 < hyper.errors.sum() < 0.03
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_the_minimum_in_a_polytope_is_slsqps(seed):
-    rng = np.random.default_rng(seed)
-    gradient, root, rows, room = rng.normal(size=4), rng.normal(size=(4, 4)), rng.normal(size=(5, 4)), rng.random(5) / 3
-
-    def value(z):
-        return gradient @ z + np.sum((root @ z) ** 2) / 2
-
-    slack = {"type": "ineq", "fun": lambda z: np.append(room - rows @ z, 1 - z @ z)}
-    best, z = (
-        optimize.minimize(value, np.zeros(4), constraints=slack, tol=1e-12),
-        minimize_in_polytope(gradient, root.T @ root, rows, room),
-    )
-    assert slack["fun"](z).min() > -1e-9
-    assert value(z) == pytest.approx(best.fun, abs=1e-7)
 
 
 def squares(x):

@@ -5,12 +5,15 @@ import pyomo.environ as pyo
 import pytest
 from helpers import bowl_model, never
 from numpy.testing import assert_allclose
-from scipy.optimize import nnls
+from scipy.optimize import minimize, nnls
 
 import pyrsm
 from pyrsm.modeling.from_pyomo import compile_model
+from pyrsm.solvers.ipopt import Ipopt
+from pyrsm.solvers.sqp import Polytope
 from pyrsm.subproblems.ball import minimize_on_ball
 from pyrsm.subproblems.damping import Damping
+from pyrsm.subproblems.nonlinear import NonlinearModel
 from pyrsm.subproblems.region import Region
 from pyrsm.subproblems.trust_region import TrustRegion
 from pyrsm.surfaces.regression import Surface
@@ -147,3 +150,29 @@ def test_a_slack_limit_is_not_priced_by_the_curvature_at_a_pole():
     subproblem = TrustRegion(Region(problem, np.array([10.0])))
     subproblem.exact_step(problem.start, [Surface(0.01, np.array([10.0]))], 1, update=True)
     assert 0 < subproblem.penalty.multipliers[0] < 100 / 10
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_step_without_constraints_is_the_casadi_models_global_minimum(kind, monkeypatch):
+    monkeypatch.setattr("pyrsm.solvers.ipopt.Ipopt.solve", never if kind in ("convex", "linear") else Ipopt.solve)
+    region, centre = subproblem(bowl_model(never, start=[1.0] * 4, bounds=(None, None)))
+    answers, solve, rng = [], NonlinearModel.solve, np.random.default_rng(5)
+    monkeypatch.setattr(NonlinearModel, "solve", lambda *given: answers.append(solve(*given)) or answers[-1])
+    for radius in (0.1, 1.0, 3.0):
+        gradient, hessian = quadratic(kind, 4, rng)
+        region.exact_step(centre, [Surface(9, gradient, hessian)], radius)
+        assert_global_minimum(answers.pop().x - centre, gradient, hessian, radius, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_step_and_the_nearest_point_in_a_polytope_are_slsqps(seed):
+    rng = np.random.default_rng(seed)
+    gradient, root, rows, room = rng.normal(size=4), rng.normal(size=(4, 4)), rng.normal(size=(5, 4)), rng.random(5) / 3
+    m = bowl_model(never, start=[0.0] * 4, bounds=(None, None))
+    m.walls = pyo.Constraint(range(5), rule=lambda m, at: rows[at] @ list(m.x.values()) <= room[at])
+    (region, centre), surface = subproblem(m), Surface(0, gradient, root.T @ root)
+    walls, ball = ({"type": "ineq", "fun": own} for own in (lambda z: room - rows @ z, lambda z: 1 - z @ z))
+    best = minimize(surface, centre, constraints=[walls, ball], tol=1e-12)
+    assert region.exact_step(centre, [surface], 1).reduction == pytest.approx(-best.fun, abs=1e-7)
+    nearest = minimize(lambda z: np.sum((z - gradient) ** 2), centre, constraints=walls, tol=1e-12)
+    assert_allclose(Polytope(rows, room).nearest(gradient), nearest.x, atol=1e-5)
