@@ -7,13 +7,16 @@ next variable.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from pyrsm.arrays import Floats, Mask
+from pyrsm.arrays import Floats, Indices, Mask
+from pyrsm.modeling.implicit import states_of
 from pyrsm.problem.building import Row, Variables
-from pyrsm.problem.symbolic import column, each_depends_on
+from pyrsm.problem.equations import SOLVED, Equations
+from pyrsm.problem.symbolic import column, depends_on_each, each_depends_on, pick
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class Definitions:
     written: ca.Function  # from the same to the objective, and then each row's body
     names: Sequence[str]  # of those rows
     defined: Mapping[str, tuple[int, str]]  # by its equality: a variable's place, and the row that has its bounds
+    equations: Equations
 
     def duals(self, x: Floats, means: Floats, others: Mapping[str, float]) -> tuple[dict[str, float], dict[int, float]]:
         """From the other rows' duals: the equalities', at which each defined variable is stationary, and its own."""
@@ -37,44 +41,83 @@ class Definitions:
         return dict(zip(self.defined, found.tolist(), strict=True)), dict(zip(places, reduced.tolist(), strict=True))
 
 
+class Reduced(NamedTuple):
+    """A model with its defined variables pinned, and its rows and its objective without them."""
+
+    variables: Variables
+    rows: list[Row]
+    goal: ca.SX
+    definitions: Definitions | None
+
+
 def with_definitions(
-    variables: Variables, start: Floats, rows: list[Row], goal: ca.SX, means: ca.SX, is_input: Mask
-) -> tuple[Variables, list[Row], ca.SX, Definitions | None]:
-    """The variables with the defined ones pinned, the rows and the objective without them, and their definitions."""
-    x, lower, upper = column(variables.symbols), np.array(variables.lower, float), np.array(variables.upper, float)
-    definitions, stuck, defined = x, set[str](), dict[str, tuple[int, str]]()
-    written, names = [goal, *(row.body for row in rows)], [row.name for row in rows]
+    variables: Variables, start: Floats, rows: list[Row], goal: ca.SX, means: ca.SX, is_input: Mask, may_solve: bool
+) -> Reduced:
+    """Linear equalities are solved one by one. If a variable could take up one that is left, all are one system.
+
+    That needs `may_solve`. An equality that is still left becomes a simulated constraint.
+    """
+    may_follow = ~(is_input | np.array(variables.integer, bool)) & np.less(variables.lower, variables.upper)
+    model, x = _Substitution(variables, start, rows, goal, means), column(variables.symbols)
+    stuck = _solve_linear(model, may_follow)
+    is_open = may_solve and np.any(depends_on_each(column(row.body for row in stuck), x) & may_follow)
+    if is_open and (states := states_of(variables, start, rows, means, may_follow)) is not None:
+        model = _Substitution(variables, start, rows, goal, means)
+        model.define(states.rows, states.variables, states.values, leeway=SOLVED * states.sizes)
+        return model.reduced(ca.Function("residuals", [x, means], [states.residuals]))
+    return model.reduced()
+
+
+class _Substitution:
+    def __init__(self, variables: Variables, start: Floats, rows: list[Row], goal: ca.SX, means: ca.SX) -> None:
+        self.x, self.means, self.rows, self._goal = column(variables.symbols), means, rows, goal
+        self.lower, self.upper = np.array(variables.lower, float), np.array(variables.upper, float)
+        self._variables, self._start, self._values = variables, start, self.x
+        self._written, self._names = [goal, *(row.body for row in rows)], [row.name for row in rows]
+        self._defined: dict[str, tuple[int, str]] = {}
+
+    def define(self, rows: Indices, places: Indices, values: ca.SX, leeway: Floats) -> None:
+        """Each of these rows gives way to the bounds of its variable, which rounding may pass by the `leeway`."""
+        kept = [self.rows[at] for at in np.setdiff1d(np.arange(len(self.rows)), rows)]
+        for at, own, room in zip(rows.tolist(), places.tolist(), leeway, strict=True):
+            self._defined[self.rows[at].name] = own, (bounds := f"bounds of {self._variables.names[own]}")
+            if np.isfinite([self.lower[own], self.upper[own]]).any():
+                kept.append(Row(bounds, self.lower[own] - room, self.x[own], self.upper[own] + room))
+        parts = [self._goal, self._values, *(row.body for row in kept)]
+        self._goal, self._values, *bodies = ca.substitute(parts, [pick(self.x, places)], [values])
+        self.rows = [row._replace(body=body) for row, body in zip(kept, bodies, strict=True)]
+        self.lower[places] = self.upper[places] = self._start[places]
+
+    def reduced(self, residuals: ca.Function | None = None) -> Reduced:
+        if not self._defined:
+            return Reduced(self._variables, self.rows, self._goal, None)
+        pinned = replace(self._variables, lower=self.lower.tolist(), upper=self.upper.tolist())
+        values, written = (
+            ca.Function("definitions", [self.x, self.means], [own]) for own in (self._values, column(self._written))
+        )
+        behind = {bounds: equality for equality, (_, bounds) in self._defined.items()}
+        equations = Equations(behind, () if residuals is None else tuple(self._defined), residuals)
+        return Reduced(
+            pinned, self.rows, self._goal, Definitions(values, written, self._names, self._defined, equations)
+        )
+
+
+def _solve_linear(model: _Substitution, may_follow: Mask) -> list[Row]:
+    """Return the equalities with a mean that are linear in no variable that may follow it."""
+    x, stuck = model.x, set[str]()
     while True:
-        bodies = column(row.body for row in rows)
-        simulated = compress(range(len(rows)), each_depends_on(bodies, means))
+        rows, bodies = model.rows, column(row.body for row in model.rows)
+        simulated = compress(range(len(rows)), each_depends_on(bodies, model.means))
         at = next((at for at in simulated if rows[at].lower == rows[at].upper and rows[at].name not in stuck), None)
         if at is None:
-            break
+            return [row for row in rows if row.name in stuck]
         slopes = ca.jacobian(rows[at].body, x)
-        allowed = ~(is_input | np.array(variables.integer, bool)) & (lower < upper)
-        if not (
-            options := [
-                own
-                for own in slopes.sparsity().get_col()
-                if allowed[own] and slopes[own].is_constant() and float(slopes[own])
-            ]
-        ):
+        held = (own for own in slopes.sparsity().get_col() if may_follow[own])
+        if not (options := [own for own in held if slopes[own].is_constant() and float(slopes[own])]):
             stuck.add(rows[at].name)
             continue
         # The fewer bounds and rows a variable has, the fewer become uncertain.
-        uses = np.diff(ca.jacobian_sparsity(bodies, x).colind()) + np.isfinite([lower, upper]).sum(axis=0)
-        own, row = min(options, key=lambda own: (uses[own], -own)), rows.pop(at)
-        definition = (row.lower - ca.substitute(row.body, x[own], ca.SX(0))) / float(slopes[own])
-        defined[row.name] = own, (bounds := f"bounds of {variables.names[own]}")
-        if np.isfinite([lower[own], upper[own]]).any():
-            rows.append(Row(bounds, lower[own], x[own], upper[own]))
-        goal, definitions, *others = ca.substitute(
-            [goal, definitions, *(row.body for row in rows)], [x[own]], [definition]
-        )
-        rows = [row._replace(body=body) for row, body in zip(rows, others, strict=True)]
-        lower[own] = upper[own] = start[own]
-    if not defined:
-        return variables, rows, goal, None
-    pinned = replace(variables, lower=lower.tolist(), upper=upper.tolist())
-    values, whole = (ca.Function("definitions", [x, means], [own]) for own in (definitions, column(written)))
-    return pinned, rows, goal, Definitions(values, whole, names, defined)
+        uses = np.diff(ca.jacobian_sparsity(bodies, x).colind()) + np.isfinite([model.lower, model.upper]).sum(axis=0)
+        own = min(options, key=lambda own: (uses[own], -own))
+        value = (rows[at].lower - ca.substitute(rows[at].body, x[own], ca.SX(0))) / float(slopes[own])
+        model.define(np.array([at]), np.array([own]), value, leeway=np.zeros(1))

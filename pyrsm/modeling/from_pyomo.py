@@ -24,6 +24,7 @@ from pyrsm.modeling.sos import with_ordered_sets
 from pyrsm.modeling.stand_ins import with_stand_ins
 from pyrsm.modeling.steps import steps_of, with_ties, within_steps
 from pyrsm.problem.building import MOST_INPUTS, Row, build_problem, check_input_count, check_variable_count
+from pyrsm.problem.equations import NO_EQUATIONS
 from pyrsm.problem.risk import Tail
 from pyrsm.problem.symbolic import column, depends_on_each, each_depends_on
 from pyrsm.run.black_box import told
@@ -53,7 +54,7 @@ def compile_model(
         )
     blocks: Sequence[EstimatedBlock] = simulations if recourse is None else [*simulations, recourse]
     reader = Reader(model, blocks)
-    reader.takes_steps = recourse is None
+    reader.takes_steps = reader.takes_calls = recourse is None
 
     def of_stage(kind: type, later: bool) -> list[Any]:
         return [c for c in model.component_data_objects(kind, active=True) if _is_inside(c, recourse) == later]
@@ -72,6 +73,7 @@ def compile_model(
             f"Objective '{objective.name}' has no simulated term, and neither has any constraint. One of them must "
             f"hold {mean}. A model that needs none is for an ordinary Pyomo solver."
         )
+    is_smooth, simulations = bool(reader.calls) and not simulations, [*simulations, *reader.calls]
     sources = {own.name: reader.arguments.get(own, own.scalar_inputs()) for own in simulations}
     inputs, sets = [_translated_inputs(*source, reader) for source in sources.items()], reader.ordered_sets()
     if sets and recourse is not None:
@@ -128,7 +130,7 @@ def compile_model(
         first, start, rows, steps = with_ties(first, start, rows, steps, is_read, reader.means)
     x = column(first.symbols)
     is_kept = _read_by(inputs, second, x) | np.isin(np.arange(start.size), list(steps))
-    first, rows, goal, definitions = with_definitions(first, start, rows, goal, reader.means, is_kept)
+    first, rows, goal, definitions = with_definitions(first, start, rows, goal, reader.means, is_kept, second is None)
     reads = [depends_on_each(own, x) for s, own in zip(simulations, inputs, strict=True) for _ in s.quantities()]
     if stand_ins and reads:
         check_input_count(_subject(simulations), int(np.any(reads, axis=0).sum()))
@@ -145,6 +147,7 @@ def compile_model(
         problem,
         goals=goals,
         objective_name=objective.name,
+        is_smooth=is_smooth,
         tails=_tails(blocks),
         hidden=start.size - known,
         is_guessed=is_guessed,
@@ -152,7 +155,13 @@ def compile_model(
         steps=steps,
         log=_log(simulations, variables, reads),
         definitions=None if definitions is None else definitions.values,
+        equations=NO_EQUATIONS if definitions is None else definitions.equations,
     )
+    if second is not None and (limits := problem.stochastic) is not None and limits.is_equation.any():
+        raise UsageError(
+            f"Constraint '{limits.names[int(np.argmax(limits.is_equation))]}' is an equality on a mean. In a two-stage "
+            "model that must define a continuous variable, linearly. Keep one side of it, or give it a range."
+        )
     problem = problem if second is None else with_second_stage(problem, second)
     gather, earlier = (
         ca.Function("inputs", [x], [column(inputs)]),
@@ -235,7 +244,10 @@ def _translated_inputs(name: str, scalars: Sequence[Any], reader: Reader) -> ca.
     where = f"An input of Simulation '{name}'"
     inputs = column(reader.translate(scalar, where) for scalar in scalars)
     if each_depends_on(inputs, reader.means).any():
-        raise UsageError(f"{where} is itself a simulated mean. Join the two simulations in one function.")
+        raise UsageError(
+            f"{where} is itself a simulated mean. Pass a Var with bounds in its place, and state an equality between "
+            "that Var and the mean."
+        )
     return inputs
 
 

@@ -19,6 +19,7 @@ from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError, describe, listing
 from pyrsm.modeling.distributions import RandomData
 from pyrsm.modeling.estimated import EstimatedBlock, Solve_with_pyrsm
+from pyrsm.modeling.external import ExternalCall, is_black_box
 from pyrsm.modeling.recourse import RandomParam
 from pyrsm.modeling.sos import OrderedSet
 from pyrsm.modeling.translate import Translator
@@ -64,7 +65,8 @@ class Reader:
     """Gives each mean, unfixed variable and random Param its symbol, as the translation meets them."""
 
     def __init__(self, model: Any, blocks: Sequence[EstimatedBlock] = (), random: Sequence[RandomData] = ()) -> None:
-        self._model, self.takes_steps = model, False
+        self._model, self.takes_steps, self.takes_calls = model, False, False
+        self._calls: dict[tuple[int, str], tuple[ExternalCall, ca.SX]] = {}
         *firsts, count = accumulate((len(block.quantities()) for block in blocks), initial=0)
         self.means, self._firsts = ca.SX.sym("means", count), ComponentMap(zip(blocks, firsts, strict=True))
         self.arguments = ComponentMap()  # for each block: its inputs as the model now has them
@@ -177,7 +179,23 @@ class Reader:
             block := node._fcn.parent_block(), EstimatedBlock
         ):
             return self._mean(block, node)
+        elif self.takes_calls and is_black_box(node):
+            return self._call(node)
         return None
+
+    @property
+    def calls(self) -> list[ExternalCall]:
+        """The black boxes that the translation has met. Their outputs follow the blocks' means."""
+        return [call for call, _ in self._calls.values()]
+
+    def _call(self, node: Any) -> ca.SX:
+        """Calls that read alike are one."""
+        if (key := (id(node._fcn), str(node))) not in self._calls:
+            name = node._fcn.name
+            earlier = sum(own.name.partition(" #")[0] == name for own in self.calls)
+            self._calls[key] = ExternalCall(node, name + f" #{earlier + 1}" * bool(earlier)), ca.SX.sym("call")
+            self.means = ca.vertcat(self.means, self._calls[key][1])
+        return self._calls[key][1]
 
     def _mean(self, block: EstimatedBlock, node: Any) -> ca.SX:
         """A transformation rewrites the arguments wherever a mean is used, so that is where the inputs are read."""

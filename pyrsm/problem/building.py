@@ -122,12 +122,6 @@ def _stochastic(rows: Sequence[Row], x: ca.SX, means: ca.SX) -> StochasticConstr
     names = tuple(row.name for row in rows)
     lower, upper = np.array([(float(row.lower), float(row.upper)) for row in rows]).reshape(-1, 2).T
     check_limits("constraint", names, lower, upper)
-    if (equal := lower == upper).any():
-        raise UsageError(
-            f"Constraint '{names[int(np.argmax(equal))]}' is an equality on a simulated mean, which noise lets nobody "
-            "confirm, and it defines no continuous variable. Give it a range, with "
-            "pyo.inequality(low, mean, high), or keep one side."
-        )
     if not np.isfinite([lower, upper]).any():
         return None
     return StochasticConstraints(

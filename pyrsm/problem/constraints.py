@@ -65,10 +65,18 @@ class StochasticConstraints:
     lower: Floats
     upper: Floats
 
+    @property
+    def is_equation(self) -> Mask:
+        return self.lower == self.upper
+
     @cached_property
     def sides(self) -> Indices:
         """The constraint behind each entry of `excess`."""
         return np.concatenate([np.flatnonzero(np.isfinite(limit)) for limit in (self.upper, self.lower)])
+
+    def by_side(self, slopes: Floats) -> Floats:
+        """From a row of slopes for each body, to one for each entry of `excess`."""
+        return np.vstack([slopes[np.isfinite(self.upper)], -slopes[np.isfinite(self.lower)]])
 
     @cached_property
     def excess(self) -> ca.Function:

@@ -7,11 +7,13 @@ from typing import Any, Self, TypeVar
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.errors import assignments
 from pyrsm.problem.constraints import Constraints, StochasticConstraints
 from pyrsm.problem.domains import Options, ReportedBinary, Steps
+from pyrsm.problem.equations import NO_EQUATIONS, Equations
 from pyrsm.problem.risk import Tail
 from pyrsm.problem.sizes import typical_sizes
 from pyrsm.problem.symbolic import Evaluator, column, each_depends_on, pick
@@ -48,6 +50,8 @@ class Problem:
     choices: tuple[Options, ...] = ()
     steps: Mapping[int, Steps] = field(default_factory=dict)  # by variable
     objective_name: str = "objective"
+    equations: Equations = NO_EQUATIONS
+    is_smooth: bool = False  # whether all the black boxes are meant to be smooth and free of noise
 
     @property
     def shown(self) -> slice:
@@ -193,6 +197,18 @@ class Problem:
     def slopes(self, x: Floats, means: Floats) -> Floats:
         """Quantities by outputs: of the objective in each mean, and then of each simulated constraint's body."""
         return self._linearized(x, means)[1].full()
+
+    def quantities(self, x: Floats, means: Floats) -> Floats:
+        return self._quantities(x, means).full().ravel()
+
+    def direct_slopes(self, x: Floats, means: Floats) -> sparse.csr_array:
+        """Quantities by variables, with the means held."""
+        return sparse.csr_array(self._direct_slopes(x, means).sparse())
+
+    @cached_property
+    def _direct_slopes(self) -> ca.Function:
+        x, means = self.symbols()
+        return ca.Function("slopes", [x, means], [ca.jacobian(self._quantities(x, means), x)])
 
     @cached_property
     def is_curved(self) -> Mask:

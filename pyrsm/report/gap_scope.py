@@ -6,6 +6,7 @@ GAP_AROUND_AND_OPTIONS = "The gap is over the region that was searched around th
 NO_GAP_FEW_RUNS = "There is no gap, since too few runs bear on it; more runs would help."
 NO_GAP_FEW_NEAR = "There is no gap, since that takes {:,} runs near the answer; more runs would help."
 NO_GAP_MOVING = "There is no gap, since the objective still improves where the runs end; more runs would help."
+NO_GAP_LOCAL = "The answer is a local optimum, and the runs showed no noise. There is no gap to any other optimum."
 NO_GAP_INFEASIBLE = "There is no gap, since the answer is not feasible."
 NO_GAP_MANY_OPTIONS = (
     "There is no gap, since the options have too many combinations to bound; more runs would not help, "

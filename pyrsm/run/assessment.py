@@ -13,7 +13,7 @@ from pyrsm.problem.problem import Problem
 from pyrsm.result import ConstraintEstimate, Estimate
 from pyrsm.run.history import Runs
 from pyrsm.run.noise import RUNS_FOR_A_RANGE, Noise, Record
-from pyrsm.run.protocol import Incumbent, Linearization
+from pyrsm.run.protocol import Incumbent
 from pyrsm.run.simulator import Simulator
 from pyrsm.surfaces.intervals import binomial_interval, jumps_in, score_interval
 from pyrsm.surfaces.means import Mean
@@ -86,6 +86,7 @@ class Assessor:
         """One is met if the search has shown that and the fresh runs do not contradict it, or if they show it plainly.
 
         One that is not met is broken if all the runs at the decision, the search's too, put it outside its limits.
+        An equation is met if its interval holds the target.
         """
         if (rows := self._problem.stochastic) is None:
             return {}
@@ -101,6 +102,9 @@ class Assessor:
             is_plain = Mean.of(samples[at]).stderr > 0 and lower < low and high < upper
             is_met = (is_shown and not own.is_outside(*limits)) or is_plain
             is_broken = not is_met and pooled[at].is_outside(*limits)
+            if lower == upper:  # one interval in twenty misses its target by chance
+                is_met = bool(np.isfinite(own.interval).all()) and not own.is_outside(*limits)
+                is_broken = own.is_outside(*limits) and not (is_shown and low <= lower <= high)
             found[name] = ConstraintEstimate(**vars(own), limits=limits, is_met=is_met, is_broken=is_broken)
         return found
 
@@ -189,14 +193,3 @@ def _interval(sample: Floats, slopes: Floats, jumps: Pair, scores: Floats, noise
     constant, extremes = mean.value - slopes @ means, np.sort(slopes * [lowest, highest], axis=0).sum(axis=1)
     floor, ceiling = extremes + (constant if abs(constant) > 1e-12 * np.abs(slopes) @ np.abs(means) else 0)
     return float(min(max(low, floor), mean.value)), float(max(min(high, ceiling), mean.value))
-
-
-def consistent_means(problem: Problem, x: Floats, fresh: Floats, local: Linearization | None) -> Floats:
-    """For the variables that means define: the fresh ones, moved toward the search's as far as the constraints need."""
-    if local is None or problem.definitions is None or problem.stochastic is None:
-        return fresh
-    if not np.isfinite(fresh[problem.modelled_outputs]).all():
-        return local.means
-    here, there = (problem.stochastic.excess(x, means).full().ravel() for means in (fresh, local.means))
-    mendable = (here > 0) & (there <= 0)
-    return fresh + np.max(here[mendable] / (here - there)[mendable], initial=0) * (local.means - fresh)

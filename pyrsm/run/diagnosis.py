@@ -17,7 +17,7 @@ from pyrsm.run.simulator import Simulator
 from pyrsm.subproblems.algebraic import RUNAWAY
 from pyrsm.surfaces.levels import offsets_of
 
-FAR = 5  # times a variable's typical size
+FAR = 5  # times a variable's typical size, or a standard error
 STILL_GOING = 0.1  # the share of the whole move that came in the last third of the iterations
 NEAR_START = 0.1  # of the range over which an input was tried
 NO_EFFECT = 0.01  # the p-value above which the inputs have shown no effect
@@ -38,6 +38,16 @@ def at_start(
     return estimates, tuple(rows.names[at] for at in np.flatnonzero(is_unmet))
 
 
+def worth_showing(problem: Problem, constraints: Mapping[str, ConstraintEstimate]) -> dict[str, ConstraintEstimate]:
+    """All but the bounds within a system of equations that hold with room to spare."""
+
+    def is_slack(own: ConstraintEstimate) -> bool:
+        return own.is_met and min(own.mean - own.limits[0], own.limits[1] - own.mean) > FAR * own.stderr
+
+    inner = problem.equations.is_inner_bound
+    return {name: own for name, own in constraints.items() if not (inner(name) and is_slack(own))}
+
+
 def fault_of(
     problem: Problem, x: Floats, constraints: Mapping[str, ConstraintEstimate], confidence: float
 ) -> tuple[Status | None, list[str]]:
@@ -45,6 +55,8 @@ def fault_of(
     remarks = ["The decision ran away, so the objective may be unbounded."] * (is_away := any(has_run_away(problem, x)))
     if broken := [name for name, own in constraints.items() if own.is_broken]:
         remarks.append(f"No decision was found that meets {listing(broken)}.")
+    behind = problem.equations.behind
+    remarks += [f"The equation '{behind[own]}' has no solution within the {own}." for own in broken if own in behind]
     if unsure := [name for name, own in constraints.items() if not (own.is_met or own.is_broken)]:
         remarks.append(f"The runs did not confirm {listing(unsure)} with {confidence:.4g} confidence.")
     return "infeasible" if broken else "error" if is_away else "unconfirmed" if unsure else None, remarks

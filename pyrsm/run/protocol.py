@@ -32,6 +32,7 @@ class Linearization(NamedTuple):
     means: Floats
     slopes: Floats  # outputs by variables
     binding: Mask  # for each side of a stochastic constraint
+    runs: int = 0  # that the means rest on, if they are noisy
 
 
 @savable

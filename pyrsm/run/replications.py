@@ -62,11 +62,16 @@ def replicated(problem: Problem, runner: Runner, points: Floats, runs: int) -> l
 
 
 def evaluation_of(problem: Problem, estimates: list[Estimate], outputs: Mapping[str, Estimate]) -> Evaluation:
-    """The decision was not picked by these runs, so a constraint is met if its whole interval is within its limits."""
+    """The decision was not picked by these runs, so a constraint is met if its whole interval is within its limits.
+
+    An equation is met if its interval holds the target.
+    """
     (objective, *bodies), rows, constraints = estimates, problem.stochastic, {}
     for name, lower, upper, own in zip(rows.names, rows.lower, rows.upper, bodies, strict=True) if rows else ():
         limits, ends = (float(lower), float(upper)), (replace(own, interval=(end, end)) for end in own.interval)
         is_met = np.isfinite(own.interval).all() and not any(end.is_outside(*limits) for end in ends)
         is_broken = own.is_outside(*limits)
+        if lower == upper:
+            is_met = np.isfinite(own.interval).all() and not is_broken
         constraints[name] = ConstraintEstimate(**vars(own), limits=limits, is_met=bool(is_met), is_broken=is_broken)
     return Evaluation(**vars(objective), outputs=dict(outputs), constraints=constraints)

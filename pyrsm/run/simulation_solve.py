@@ -12,8 +12,9 @@ from pyrsm.report.defence import Defence
 from pyrsm.report.landscape import Landscape
 from pyrsm.result import Status
 from pyrsm.run import diagnosis
-from pyrsm.run.assessment import Assessor, consistent_means
+from pyrsm.run.assessment import Assessor
 from pyrsm.run.budget import HUGE_BUDGET, final_runs
+from pyrsm.run.closing import Closing
 from pyrsm.run.findings import Alternative, Findings
 from pyrsm.run.history import PRIOR
 from pyrsm.run.jobs import Job, Order
@@ -146,7 +147,9 @@ class SimulationSolve(SimulationSearch):
         disagreement += [advice.DRIFT.format(listing(simulator.names_of(drifting.tolist())))] * bool(drifting.size)
         record = Record(problem, everything[~(np.isin(everything.streams, fresh.streams) & everything.is_at(best.x))])
         assessor = Assessor(problem, record, self.session.is_random)
-        estimate, constraints, means = assessor.assess(best, fresh.outputs)
+        closing = Closing(problem, best, fresh.outputs)
+        estimate, every, means = Assessor(closing.problem, record, self.session.is_random).assess(best, fresh.outputs)
+        constraints = diagnosis.worth_showing(problem, every)
         own = history.of(Purpose.START, Purpose.SEARCH)
         own = own[own.is_at(problem.start)]
         at_start = own.outputs[np.unique(own.streams, return_index=True)[1]]
@@ -168,7 +171,7 @@ class SimulationSolve(SimulationSearch):
         if self.settings.abs_tolerance is not None and ending in (Ending.BUDGET, Ending.GIVING_UP):
             warnings.append(advice.ABOVE_TOLERANCE)
 
-        x = problem.completed(best.x, consistent_means(problem, best.x, means, best.local))
+        x, means = closing.answer(means)
         answer = Alternative(x, found.alternatives[0].runs if found.alternatives else len(record.at(best.x)))
         defence = Defence(
             found.sentence,
@@ -176,19 +179,23 @@ class SimulationSolve(SimulationSearch):
             found.effect_rows(problem, x),
             start=problem.values_at(problem.start),
             start_outputs=assessor.outputs(simulator, at_start, everything, [start, *bodies_at_start]) if start else {},
-            start_constraints=dict(zip(constraints, filter(None, bodies_at_start), strict=False)),
-            is_exact=not problem.uses[0].any(),
+            start_constraints={
+                name: own for name, own in zip(every, bodies_at_start, strict=False) if own and name in constraints
+            },
+            is_exact=not closing.problem.uses[0].any(),
             objective=problem.objective_name,
         )
         result = replace(
             self.result(ending, x, estimate, [*remarks, found.sentence], fault, warnings),
             gap=found.gap,
             constraints=constraints,
-            outputs=assessor.outputs(simulator, fresh.outputs, everything, [estimate, *constraints.values()]),
+            outputs=assessor.outputs(
+                simulator, closing.carried(fresh.outputs), everything, [estimate, *constraints.values()]
+            ),
             start=start,
             unmet_at_start=unmet_at_start,
             _landscape=Landscape.of(problem, x, self.progress.logged, record.points, record.streams, record.outputs),
             _runs=history.frame(),
             _defence=defence,
         )
-        return Outcome(result, ending, x, means, *(best.local[1:] if best.local else ()))
+        return Outcome(result, ending, x, means, *((best.local.slopes, best.local.binding) if best.local else ()))

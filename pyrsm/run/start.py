@@ -37,20 +37,22 @@ def first_finished_run(
         (outputs,) = (yield from batch.ask()).outputs
         outputs = known[at] = np.where(np.isnan(outputs), known.get(at, np.nan), outputs)
         is_whole = np.isfinite(outputs[problem.modelled_outputs]).all() and not problem.has_failed(outputs[None])[0]
-        if is_whole and np.isfinite(problem.value(x, outputs)):
+        if is_whole and np.isfinite(problem.value(x, outputs)) and not problem.equations.unsolved(x, outputs):
             return x, np.nan_to_num(outputs)
         tries += 1
     seen = known.get(0, np.full(len(problem.reads), np.nan))
-    what = "The simulation returned NaN or infinity"
+    what, cure = "The simulation returned NaN or infinity", "it is finite"
     if runner.skipped:
         what = f"The simulation failed ({runner.skipped[-1]})"
     elif lacking := [at for at in problem.modelled_outputs.tolist() if np.isnan(seen[at])]:
         what += f" for {listing(runner.simulator.names_of(lacking))}" * (not np.isnan(seen).all())
+    elif equation := problem.equations.unsolved(problem.start, np.nan_to_num(seen)):
+        what, cure = f"The equation '{equation}' had no solution", "it has one, or correct the equation"
     elif not np.isnan(seen).all():
         what = "The objective was NaN or infinity"
     raise UsageError(
         f"{what} in all {tries} runs at the start {problem.describe(problem.start)}"
-        f"{', and with other options' * (len(starts) > 1)}. Give the variables initial values at which it is finite."
+        f"{', and with other options' * (len(starts) > 1)}. Give the variables initial values at which {cure}."
     )
 
 

@@ -91,7 +91,7 @@ def _by_nlp(
     problem = constraints.problem
 
     def objective(x: ca.MX, *_: ca.MX) -> ca.MX:
-        excess = (penalty.function(x, means) + penalty.margins) / penalty.sizes + TOLERANCE
+        excess = (penalty.function(x, means) + penalty.aims) / penalty.sizes + TOLERANCE
         return ca.vertcat(problem.objective(x, means) / size, excess)
 
     program = NonlinearModel(constraints, objective)

@@ -65,7 +65,7 @@ class LatticeSearch:
             offsets = region.offsets(centre, points)
             means = np.column_stack([surface.at(offsets) for surface in surfaces]) @ self._modelled
             values = at_each_row(self._quantities, np.hstack([points, means]))
-            violations = np.maximum(values[:, 1:] + penalty.margins, 0) / penalty.sizes
+            violations = np.maximum(values[:, 1:] + penalty.aims, 0) / penalty.sizes
             return np.nan_to_num(values[:, 0] + PENALTY_WEIGHT * worth * violations.sum(axis=1), nan=np.inf)
 
         ends = []

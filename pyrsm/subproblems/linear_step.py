@@ -116,7 +116,7 @@ class LinearStep:
             0.0,
             sparse.vstack([own.matrix(), sparse.csr_array(table[1:])], format="csr"),
             np.append(own.row_lower, np.full(sides, -np.inf)),
-            np.append(own.row_upper, -(levels[1:] + penalty.margins) / penalty.sizes - TOLERANCE),
+            np.append(own.row_upper, -(levels[1:] + penalty.aims) / penalty.sizes - TOLERANCE),
             np.append(first.lower, np.zeros(own.width - centre.size)),
             np.concatenate([first.upper, np.full(sides, np.inf), np.ones(len(own.slopes))]),
             np.concatenate([problem.integer, np.zeros(sides, bool), np.array(own.integer, bool)]),

@@ -33,7 +33,7 @@ class NonlinearStep:
         """The surfaces are on the unit ball. `damping` is added to the objective's curvature there."""
         if (curved := any(surface.hessian is not None for surface in surfaces)) not in self._models:
             self._models[curved] = self._build(curved)
-        data = [np.array([worth, damping]), self._penalty.margins, self._penalty.sizes]
+        data = [np.array([worth, damping]), self._penalty.aims, self._penalty.sizes]
         for surface in surfaces:
             data += [
                 np.array([surface.level]),

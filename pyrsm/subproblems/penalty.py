@@ -29,6 +29,8 @@ class Penalty:
         self.multipliers, self.weights = np.zeros((2, excess.numel()))
         self.margins = margins + self.weights
         self.sizes = np.ones(excess.numel())  # how much each changes over a step
+        rows = problem.stochastic
+        self.is_equation = np.zeros(0, bool) if rows is None else rows.is_equation[rows.sides]
 
     def __len__(self) -> int:
         return self.margins.size
@@ -42,8 +44,13 @@ class Penalty:
     def state(self, rows: Floats) -> None:
         self.multipliers, self.weights, self.margins, self.sizes = rows.copy()
 
+    @property
+    def aims(self) -> Floats:
+        """The margins that a step keeps. An equation can have none, and its sides leave just room for a solver."""
+        return np.where(self.is_equation, np.minimum(self.margins, -3 * TOLERANCE * self.sizes), self.margins)
+
     def excess(self, x: Floats, means: Floats) -> Floats:
-        return self._evaluator(x, means) + self.margins
+        return self._evaluator(x, means) + self.aims
 
     def violation(self, x: Floats, means: Floats) -> Floats:
         return np.maximum(self.excess(x, means) - TOLERANCE * self.sizes, 0)
@@ -51,7 +58,7 @@ class Penalty:
     @contextlib.contextmanager
     def loosened(self, leeway: Floats) -> Iterator[None]:
         """For one subproblem, allow so much violation."""
-        margins, self.margins = self.margins, self.margins - leeway
+        margins, self.margins = self.margins, self.aims - leeway
         try:
             yield
         finally:

@@ -247,12 +247,12 @@ class Descent:
             return
         means, coarse = self.model.means_at(surrogate, centre), self.model.coarse
         spread = np.sqrt(penalty.slopes(centre, means)[:, problem.modelled_outputs] ** 2 @ surrogate.variances)
-        slack = penalty.margins - penalty.excess(centre, means)
+        slack = penalty.aims - penalty.excess(centre, means)
         penalty.margins = stats.norm.ppf(self._session.confidence) * spread / np.sqrt(most)
         if not penalty and problem.integer[problem.inputs].all():
             # A selection moves by ones, which says little along an input that is still sampled widely.
             runs = most * coarse[problem.inputs].mean() ** 2
-        elif coarse.any() or np.any(slack <= 0):
+        elif coarse.any() or np.any(slack <= 0) or penalty.is_equation.any():
             runs = most
         else:
             runs = np.max((2 * self.tuning.decisive * spread / slack) ** 2, initial=0)

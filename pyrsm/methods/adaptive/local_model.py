@@ -90,10 +90,15 @@ class LocalModel:
         """Of all outputs. Zero for those that have no surface."""
         return self.subproblem.all_means(surrogate.predict(x[None, self.problem.inputs])[0][0])
 
+    def slopes_at(self, surrogate: Surrogate, inputs: Floats) -> Floats:
+        """Outputs by variables."""
+        problem, slopes = self.problem, np.zeros(self.problem.reads.shape)
+        gradients = [surface.gradient / surrogate.unit for surface in surrogate.surfaces(inputs)]
+        slopes[np.ix_(problem.modelled_outputs, problem.inputs)] = gradients
+        return slopes
+
     def linearization(self, surrogate: Surrogate | None, x: Floats, means: Floats) -> Linearization:
-        problem, penalty, slopes = self.problem, self.penalty, np.zeros(self.problem.reads.shape)
-        if surrogate is not None:
-            gradients = [surface.gradient / surrogate.unit for surface in surrogate.surfaces(x[problem.inputs])]
-            slopes[np.ix_(problem.modelled_outputs, problem.inputs)] = gradients
+        problem, penalty = self.problem, self.penalty
+        slopes = np.zeros(problem.reads.shape) if surrogate is None else self.slopes_at(surrogate, x[problem.inputs])
         is_binding = penalty.excess(x, means) > -np.maximum(penalty.margins, 1e-4 * penalty.sizes)
         return Linearization(means, slopes, is_binding)

@@ -7,6 +7,7 @@ import numpy as np
 from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.lists import affordable_list
 from pyrsm.methods.adaptive.search import search
+from pyrsm.methods.adaptive.smooth import SmoothSearch
 from pyrsm.methods.adaptive.space import SearchSpace
 from pyrsm.methods.base import SimulationMethod
 from pyrsm.methods.tuning import Tuning
@@ -35,4 +36,9 @@ class Adaptive(SimulationMethod):
         return affordable_list(SearchSpace(problem, self.tuning), runs, self.tuning) is not None
 
     def search(self, problem: Problem, session: Session) -> Search:
-        return search(problem, session, self.tuning)
+        if problem.is_smooth and session.state is None and not np.any(problem.integer[problem.lower < problem.upper]):
+            smooth = SmoothSearch(problem, session)
+            if (has_converged := (yield from smooth.run())) or session.remaining < LEAST_RUNS:
+                return has_converged
+            problem = problem.started_at(smooth.x)
+        return (yield from search(problem, session, self.tuning))

@@ -21,6 +21,7 @@ from pyrsm.problem.curvature import Curvature, curvatures
 from pyrsm.run.protocol import Incumbent
 from pyrsm.run.saving import savable
 from pyrsm.subproblems.algebraic import best_algebraic, needs_means
+from pyrsm.subproblems.closure import Closure
 from pyrsm.surfaces.means import Mean
 from pyrsm.surfaces.missing import are_scarce, column_means
 from pyrsm.surfaces.regression import Surface
@@ -105,7 +106,8 @@ class Standing:
         luck = explained = 0 * jumps
         if anchor is not None and not problem.tails:
             luck, explained = control_variates(problem.scores(self.outputs), problem.scores(anchor.outputs))
-        self.evidence = Evidence(problem, model.penalty, x, self.outputs[self.finished] - luck, jumps, self.is_fixed)
+        finished = self.outputs[self.finished] - luck
+        self.evidence = Evidence(problem, model.penalty, x, finished, jumps, self.is_fixed, self._carried(finished))
         self.evidence.borrow(explained, len(anchor or self))
         expected = self.evidence.means + self._changes
         is_shaped = problem.is_constrained & ~np.isin(np.arange(expected.shape[1]), list(problem.tails))
@@ -116,6 +118,14 @@ class Standing:
 
     def __len__(self) -> int:
         return self.finished.size
+
+    def _carried(self, outputs: Floats) -> Floats | float:
+        """Sides by outputs: an error in a mean also moves the inputs that equations tie to it, and all they affect."""
+        problem, (model, _, surrogate) = self.problem, self.shape
+        if problem.stochastic is None or surrogate is None or not model.penalty.is_equation.any():
+            return 0.0
+        slopes = model.slopes_at(surrogate, self.x[problem.inputs] - self._shift)
+        return problem.stochastic.by_side(Closure(problem, self.x, problem.means_of(outputs), slopes).carried()[1:])
 
     def at(self, x: Floats) -> Self:
         return type(self)(self.candidate, x, self._runs, self.shape, self._confidence, self._anchor)
@@ -168,8 +178,14 @@ class Standing:
         return self.evidence.margins(self._confidence, runs, np.sqrt(variances[-1] + others**2))
 
     def excess(self, runs: int | None = None) -> Floats:
-        """Of each side of a constraint, with the margin that so many runs call for. Positive where it is not met."""
-        return self.evidence.excess + MARGIN_KEPT * self.margins(runs)
+        """Of each side of a constraint, with the margin that so many runs call for. Positive where it is not met.
+
+        An equation is met unless its own runs plainly contradict it.
+        """
+        margins, penalty = MARGIN_KEPT * self.margins(runs), self.shape.model.penalty
+        if penalty.is_equation.any():
+            margins = np.where(penalty.is_equation, penalty.aims - 2 * self.margins(), margins)
+        return self.evidence.excess + margins
 
     def incumbent(self) -> Incumbent:
         model, _, surrogate = self.shape
@@ -181,7 +197,7 @@ class Standing:
             unmet=unmet(self.problem, self.excess() > 0),
             stderr=Mean.of(self.costs).stderr,
             has_verdict=True,
-            local=model.linearization(surrogate, self.x, self.evidence.means),
+            local=model.linearization(surrogate, self.x, self.evidence.means)._replace(runs=self.evidence.runs),
         )
 
     def adjusted(self, runs: int) -> Self:

@@ -24,6 +24,8 @@ def findings(problem: Problem, session: Session, best: Incumbent, tuning: Tuning
         return (
             Findings(None, gap_scope.NO_GAP_NO_INPUTS) if needs_means(problem) else Findings(0.0, gap_scope.GAP_AROUND)
         )
+    if best.is_exact and not problem.integer[problem.inputs].any():
+        return Findings(None, gap_scope.NO_GAP_LOCAL)
     state = session.state if isinstance(session.state, SearchState) else SearchState.new(problem, session, tuning)
     if state is not session.state:  # a published method has not looked for penalties, nor at the prior runs' level
         state.corrections.review(problem, session.history(), tuning)

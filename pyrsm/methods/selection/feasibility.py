@@ -17,12 +17,23 @@ class Evidence:
     """What the runs at one decision say about each side of each limit."""
 
     def __init__(
-        self, problem: Problem, penalty: Penalty, x: Floats, outputs: Floats, jumps: Floats, is_fixed: bool = False
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        x: Floats,
+        outputs: Floats,
+        jumps: Floats,
+        is_fixed: bool = False,
+        carried: Floats | float = 0.0,
     ) -> None:
-        """`outputs` has finished runs only. `jumps` is how far a rare event that none showed could move each."""
+        """`outputs` has finished runs only. `jumps` is how far a rare event that none showed could move each.
+
+        `carried` is what each side's slope in each mean gains through the equations.
+        """
         scores, self._is_fixed = problem.scores(outputs), is_fixed
         self.runs, self.means = len(scores), scores.mean(axis=0)
-        self.slopes, self.excess = penalty.slopes(x, self.means), penalty.excess(x, self.means) - penalty.margins
+        self.slopes, self.excess = penalty.slopes(x, self.means), penalty.excess(x, self.means) - penalty.aims
+        self.slopes += carried
         deviations = (scores - self.means) @ self.slopes.T
         self.spread = np.sqrt(np.sum(deviations**2, axis=0) / max(self.runs - 1, 1))
         cubes = np.mean(deviations**3, axis=0)
