@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from pyrsm.report.defence import Defence
     from pyrsm.report.landscape import Landscape
 
-Status = Literal["converged", "budget", "time_limit", "interrupted", "infeasible", "unconfirmed", "error", "running"]
+Status = Literal[
+    "converged", "budget", "solver_limit", "time_limit", "interrupted", "infeasible", "unconfirmed", "error", "running"
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +120,9 @@ class Result:
         interval: Its 95% confidence interval, which need not be symmetric.
         gap: A 95% upper bound on how much better the optimum is, in the objective's units. The message says over
             which decisions it holds. It is None if the runs support no bound, and the message then says why.
-        status: "budget", "converged", "time_limit", "interrupted", "unconfirmed", "infeasible", "error" or "running".
-        success: Whether the status is "budget" or "converged".
+        status: "budget", "converged", "solver_limit", "time_limit", "interrupted", "unconfirmed", "infeasible",
+            "error" or "running".
+        success: Whether the status is "budget", "converged" or "solver_limit".
         message: How the solve ended, in words, with remarks on what the method did.
         warnings: Sentences that each say what is doubtful, and what to do. An ordinary solve has none.
         constraints: A `ConstraintEstimate` for each simulated constraint, by name.

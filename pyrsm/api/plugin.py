@@ -27,6 +27,7 @@ WITHOUT_EFFECT = ("warmstart", "keepfiles", "symbolic_solver_labels")  # no file
 STATUS = {
     "budget": (SolverStatus.ok, TerminationCondition.locallyOptimal),
     "converged": (SolverStatus.ok, TerminationCondition.locallyOptimal),
+    "solver_limit": (SolverStatus.ok, TerminationCondition.locallyOptimal),
     "time_limit": (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
     "interrupted": (SolverStatus.aborted, TerminationCondition.userInterrupt),
     "infeasible": (SolverStatus.warning, TerminationCondition.infeasible),

@@ -60,6 +60,10 @@ NODE_LIMIT = Remark(
     "The integer search ended after {} nodes; give a tolerance or a time limit to go further.",
     "The gap was still open after {} nodes. Give a tolerance or a time limit to close it.",
 )
+SOLVER_LIMIT = Remark(
+    "The solver left the gap open ({}).",
+    "Your solver ended before the gap was closed ({}). Lift the limit, or tighten the gap, that you set on it.",
+)
 WIDE_GAP = Remark(
     "Rounding kept the gap from closing.",
     "The gap could not be closed, because the model has numbers of very different sizes. "

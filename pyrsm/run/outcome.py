@@ -15,6 +15,7 @@ class Ending(Enum):
     BUDGET = "{method} spent its budget."
     CONVERGED = "{method} converged."
     GIVING_UP = "{method} stopped without converging."
+    SOLVER_LIMIT = "{method} ended at a limit of its solver."
     TIME_LIMIT = "{method} was stopped by the time limit; this is the best decision so far."
     CALLBACK = "{method} was stopped by the callback; this is the best decision so far."
     INTERRUPT = "{method} was interrupted (Ctrl-C); this is the best decision so far."
@@ -24,10 +25,12 @@ class Ending(Enum):
     @property
     def is_stop(self) -> bool:
         """Whether the search was not done yet."""
-        return self not in (Ending.BUDGET, Ending.CONVERGED, Ending.GIVING_UP)
+        return self not in (Ending.BUDGET, Ending.CONVERGED, Ending.GIVING_UP, Ending.SOLVER_LIMIT)
 
     def status(self, fault: Status | None) -> Status:
         """`fault` is what is wrong with the answer. A search that was stopped says so instead: it was not done."""
+        if self is Ending.SOLVER_LIMIT:
+            return fault or "solver_limit"
         if not self.is_stop:
             return fault or ("converged" if self is Ending.CONVERGED else "budget")
         if self in (Ending.RUNNING, Ending.EXCEPTION):

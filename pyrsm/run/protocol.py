@@ -134,6 +134,7 @@ class Session:
     has_time_limit: bool = False
     is_random: bool = True  # False if no simulation is given random numbers, though one may have its own
     remarks: list[Remark] = field(default_factory=list)
+    is_limited: bool = False  # a solver's own limit kept the last exact solve from closing its gap
     has_given_up: bool = False  # the method ended with runs to spare, but did not converge
     spread: float = 0.0  # two-stage only: the range of the costs in the latest scenarios that differed at one decision
 

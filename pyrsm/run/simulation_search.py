@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import count
 
+import casadi as ca
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -87,6 +88,12 @@ class SimulationSearch(Solve[Problem]):
                 f"{listing(curved) or 'the objective or a simulated constraint'} is not. "
                 "Leave solver out, or name another."
             )
+        if (named := problem.solvers.pyomo) is not None:
+            named.refuse_integers(np.array(problem.names)[problem.integer].tolist())
+            if not problem.is_linear_beside_inputs:
+                x, means = problem.symbols()
+                algebra = ca.vertcat(problem.constraints.body(x), problem.objective(x, means))
+                named.refuse_beyond_quadratic(algebra, ca.vertcat(x, means), problem.constraints.names)
         asked_for_log(problem)  # refuses before the journal is written
         problem = with_implied_bounds(with_feasible_start(problem))
         if needs_means(problem):

@@ -202,7 +202,7 @@ class Solve(Loop, ABC, Generic[P]):
             stderr=estimate.stderr,
             interval=estimate.interval,
             gap=None,
-            success=status in ("budget", "converged"),
+            success=status in ("budget", "converged", "solver_limit"),
             message=message,
             nfev=self.runner.nfev,
             nit=len(self.iterations),

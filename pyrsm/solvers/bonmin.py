@@ -124,8 +124,11 @@ class BonminModel:
             found = solver(x0=guess, p=data, lbx=bounds[0], ubx=bounds[1], lbg=limits[0], ubg=limits[1])
         except RuntimeError:  # so it reports algebra that it could not evaluate
             return Solution(Status.FAILED)
-        if not abs(value := float(found["f"])) < 1e49:
-            return Solution(Status.INFEASIBLE)
-        return Solution(
-            Status.SOLVED if solver.stats()["success"] else Status.STOPPED, found["x"].full().ravel(), value
-        )
+        report, value = solver.stats(), float(found["f"])
+        if report["success"]:
+            status = Status.SOLVED
+        elif report["return_status"] == "LIMIT_EXCEEDED":
+            status = Status.STOPPED if self._clock.must_stop() else Status.LIMITED
+        else:
+            status = Status.INFEASIBLE if report["return_status"] == "INFEASIBLE" else Status.FAILED
+        return Solution(status, found["x"].full().ravel(), value) if abs(value) < 1e49 else Solution(status)

@@ -1,6 +1,7 @@
 """Which solver takes which program."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,14 +10,14 @@ from pyrsm.arrays import Floats, Mask
 from pyrsm.errors import SolverError
 from pyrsm.solvers import highs
 from pyrsm.solvers.bonmin import BonminModel
+from pyrsm.solvers.checks import is_sound
 from pyrsm.solvers.highs import HighsModel
 from pyrsm.solvers.ipopt import Ipopt, as_nonlinear, solve_nonlinear
 from pyrsm.solvers.linear_model import LinearModel
+from pyrsm.solvers.named import NamedSolver
 from pyrsm.solvers.programs import Clock, LinearProgram, NonlinearProgram, Solution, Status, tidy
-from pyrsm.solvers.pyomo import PyomoModel, PyomoNonlinear, pyomo_solver, solve_once
+from pyrsm.solvers.pyomo import PyomoModel, PyomoNonlinear, solve_once
 from pyrsm.solvers.scaling import equilibrate, hides_costs, linear_cost_unit
-
-LINEAR_ONLY = ("highs", "cbc", "glpk")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Solvers:
     """Who solves a problem's subproblems, and by when."""
 
     name: str | None = None  # None leaves the choice to pyrsm
-    pyomo: Any = None  # the solver, unless it is our own HiGHS or Ipopt
+    pyomo: NamedSolver | None = None  # the solver, unless it is our own HiGHS or Ipopt
     clock: Clock = field(default_factory=Clock)
 
     @classmethod
@@ -32,17 +33,17 @@ class Solvers:
         """From the user's `solver=`."""
         if given is None or (isinstance(given, str) and given.lower() in ("highs", "ipopt")):
             return cls(given and given.lower())
-        name = given if isinstance(given, str) else getattr(given, "name", None) or type(given).__name__
-        return cls(str(name), pyomo_solver(given))
+        solver = NamedSolver.checked(given)
+        return cls(solver.name, solver)
 
     @property
     def is_linear_only(self) -> bool:
-        return any(name in (self.name or "").lower() for name in LINEAR_ONLY)
+        return self.name == "highs" if self.pyomo is None else self.pyomo.contract.degree == 1
 
     @property
     def is_highs(self) -> bool:
         """Whether linear programs go to our own HiGHS."""
-        return self.name in (None, "highs")
+        return self.pyomo is None and self.name != "ipopt"
 
     def solve(
         self,
@@ -53,14 +54,15 @@ class Solvers:
     ) -> Solution:
         """`start` guesses the first columns, for a local solver.
 
-        HiGHS settles for its best integer point, and the bound that it has, after `most_nodes` nodes.
+        Our own HiGHS is LIMITED after `most_nodes` nodes, and a named solver only by the user's options. The
+        status is never FAILED: that raises a SolverError.
         """
         if np.any(program.lower > program.upper) or np.any(program.row_lower > program.row_upper):
             return Solution(Status.INFEASIBLE)
         start = np.zeros(0) if start is None else start
         if isinstance(program, NonlinearProgram):
             if self.pyomo is not None:
-                return solve_once(self.pyomo, program, start, self.clock)
+                return solve_once(self.pyomo, program, tolerance, start, self.clock)
             return solve_nonlinear(program, tolerance, start, self.clock)
         scaling = equilibrate(program)
         unit = linear_cost_unit((scaled := scaling.applied(program)).cost)
@@ -70,11 +72,11 @@ class Solvers:
         elif self.pyomo is None:
             found = solve_nonlinear(as_nonlinear(scaled), tolerance, np.zeros(0), self.clock)
         else:
-            found = solve_once(self.pyomo, scaled, np.zeros(0), self.clock)
+            found = solve_once(self.pyomo, scaled, tolerance, np.zeros(0), self.clock)
         if found.point is not None and hides_costs(scaled.cost, found.point):
             raise SolverError(f"The smallest costs are lost beside the largest. {highs.WIDE_APART}")
         point = None if found.point is None else tidy(found.point * scaling.columns, program)
-        return Solution(found.status, point, unit * found.value, unit * found.bound)
+        return Solution(found.status, point, unit * found.value, unit * found.bound, reason=found.reason)
 
     def solve_scaled(
         self, program: LinearProgram, tolerance: float, most_nodes: int | None = None, **usual: object
@@ -82,7 +84,7 @@ class Solvers:
         """By HiGHS. An integer that is off by a millionth may undo a big-M, so the rounded point is checked."""
         for options in (usual, usual | highs.TIGHT):
             found = highs.solve(program, tolerance, self.clock, most_nodes, **options)
-            if found.point is None or _is_sound(program, tidy(found.point, program), found.value):
+            if found.point is None or is_sound(program, tidy(found.point, program), found.value):
                 return found
         if found.status is Status.STOPPED:
             return Solution(Status.STOPPED)
@@ -100,13 +102,6 @@ class Solvers:
     ) -> Ipopt | BonminModel | PyomoNonlinear:
         """`options` are Ipopt's."""
         if self.pyomo is not None and not self.is_linear_only:
-            return PyomoNonlinear(model, integer, self.clock, self.pyomo)
+            own = partial(Solvers(clock=self.clock).nonlinear, model, integer, options)
+            return PyomoNonlinear(model, integer, self.clock, self.pyomo, own)
         return BonminModel(model, integer, self.clock) if integer.any() else Ipopt(model, options, self.clock)
-
-
-def _is_sound(program: LinearProgram, point: Floats, value: float) -> bool:
-    """Whether it meets each row, and has that value, to a small share of the terms in them."""
-    rows, terms = program.matrix @ point, abs(program.matrix) @ np.abs(point)
-    is_met = np.maximum(program.row_lower - rows, rows - program.row_upper) <= 1e-5 * (terms + 0.1)
-    error = abs(program.cost @ point + program.offset - value)
-    return bool(is_met.all() and error <= 1e-5 * (np.abs(program.cost) @ np.abs(point) + abs(program.offset) + 0.1))

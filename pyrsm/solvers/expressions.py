@@ -7,10 +7,12 @@ from itertools import pairwise
 from typing import Any
 
 import casadi as ca
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MaxExpression, MinExpression, MonomialTermExpression
 from scipy import sparse
 
+from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError
 from pyrsm.solvers.programs import LinearProgram, NonlinearProgram
 
@@ -84,3 +86,10 @@ def replayed(symbols: ca.SX, expressions: ca.SX, variables: Sequence[Any]) -> li
         else:
             raise UsageError(f"The model holds CasADi's operation {code}, which has no Pyomo form.")
     return results
+
+
+def degrees(symbols: ca.SX, expressions: ca.SX) -> Floats:
+    """Of each as a polynomial, or infinite. CasADi's own test goes by derivatives, which do not show a kink."""
+    (variables := pyo.Var(range(symbols.numel()))).construct()
+    found = map(pyo.polynomial_degree, replayed(symbols, expressions, list(variables.values())))
+    return np.array([math.inf if degree is None else degree for degree in found], float)

@@ -33,15 +33,21 @@ WARM = {"presolve": "off", "solver": "simplex", "simplex_dual_edge_weight_strate
 Basis, _Ending = highspy.HighsBasis, highspy.HighsModelStatus
 STATUSES = {
     _Ending.kOptimal: Status.SOLVED,
-    _Ending.kSolutionLimit: Status.SOLVED,
+    _Ending.kSolutionLimit: Status.LIMITED,
     _Ending.kInterrupt: Status.STOPPED,
     _Ending.kTimeLimit: Status.STOPPED,
     _Ending.kInfeasible: Status.INFEASIBLE,
     _Ending.kUnbounded: Status.UNBOUNDED,
 }
 
+
+def end_threads() -> None:
+    """All of HiGHS's models share one scheduler. Once a run has started it, it refuses any other number of threads."""
+    highspy.Highs.resetGlobalScheduler(True)
+
+
 if hasattr(os, "register_at_fork"):  # a forked child would wait for ever on HiGHS's threads, which it does not have
-    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
+    os.register_at_fork(before=end_threads)
 
 
 class Highs(highspy.Highs):
@@ -60,7 +66,17 @@ class Highs(highspy.Highs):
         if program.integer.any():
             kinds = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
             lp.integrality_ = [kinds[flag] for flag in program.integer.tolist()]
+        else:
+            self.setOptionValue("threads", 1)  # more would not help, and starting them costs more than a warm solve
         self._accepted(self.passModel(lp))
+
+    def run(self) -> highspy.HighsStatus:
+        """It neither depends on the user's own calls of HiGHS, nor leaves its number of threads to them."""
+        end_threads()
+        try:
+            return super().run()
+        finally:
+            end_threads()
 
     def status(self, what: str) -> Status:
         """UNBOUNDED may also mean infeasible: HiGHS cannot always tell."""
@@ -129,7 +145,7 @@ class Highs(highspy.Highs):
 def solve(
     program: LinearProgram, tolerance: float, clock: Clock, most_nodes: int | None, **options: object
 ) -> Solution:
-    """After `most_nodes` nodes it settles for its best integer point, and the bound that it has."""
+    """After `most_nodes` nodes it is LIMITED, with its best integer point and the bound that it has."""
     is_mixed = bool(program.integer.any())
     highs = Highs(program, mip_rel_gap=tolerance, mip_abs_gap=1e-9, **options)
     if not is_mixed and program.matrix.shape[0] > MOST_ROWS_FOR_SIMPLEX:
@@ -221,17 +237,8 @@ class HighsModel(LinearModel):
         return highs
 
     def _solve_mixed(self, variant: LinearProgram, effort: Effort) -> Solution:
-        base, above = self._base, sparse.csr_array(self._base.matrix, copy=True)
-        above.resize((above.shape[0], variant.cost.size))
-        rows = np.append(base.row_lower, variant.row_lower), np.append(base.row_upper, variant.row_upper)
-        unit = cost_unit(variant.cost[: base.cost.size])
-        whole = replace(
-            variant,
-            cost=variant.cost / unit,
-            matrix=sparse.vstack([above, variant.matrix]),
-            row_lower=rows[0],
-            row_upper=rows[1],
-        )
+        unit = cost_unit(variant.cost[: self._base.cost.size])
+        whole = replace(self._with_base_rows(variant), cost=variant.cost / unit)
         options = {
             "mip_abs_gap": effort.gap / unit,
             "mip_rel_gap": effort.relative_gap,
@@ -246,8 +253,7 @@ class HighsModel(LinearModel):
             for name in WITH_A_START:
                 highs.setOptionValue(name, False)
         highs.run()
-        ending, info = highs.getModelStatus(), highs.getInfo()
-        status = Status.STOPPED if ending == _Ending.kSolutionLimit else STATUSES.get(ending, Status.FAILED)
+        status, info = STATUSES.get(highs.getModelStatus(), Status.FAILED), highs.getInfo()
         if info.primal_solution_status != highspy.kSolutionStatusFeasible or status is Status.UNBOUNDED:
             return Solution(status)
         return Solution(

@@ -20,6 +20,7 @@ class LazySearch(ABC):
 
     bound = -math.inf
     status = Status.STOPPED
+    reason = ""  # as in a Solution
     nodes = 0
 
     @abstractmethod
@@ -46,23 +47,20 @@ class TreeAfterTree(LazySearch):
 
     def __init__(self, program: LinearProgram, solvers: Solvers, gap: float) -> None:
         self._program, self._solvers, self._gap, self._best = program, solvers, gap, math.inf
+        self._is_accepted = False
 
     def candidate(self) -> Floats | None:
-        if self.status is Status.SOLVED:
+        if self._is_accepted:
             return None
         found = self._solvers.solve(self._program, tolerance=0.0)
-        self.bound = max(self.bound, found.bound)
-        if found.status is Status.SOLVED and self._best - self.bound > self._gap:
-            return found.point
-        self.status = found.status
-        return None
+        self.status, self.reason, self.bound = found.status, found.reason, max(self.bound, found.bound)
+        return found.point if found.status is not Status.STOPPED and self._best - self.bound > self._gap else None
 
     def judge(self, rows: Rows, feasible: Floats | None) -> None:
         self._program = rows.added_to(self._program)
         if feasible is not None:
             self._best = min(self._best, float(self._program.cost @ feasible) + self._program.offset)
-        if not rows.lower.size:
-            self.status = Status.SOLVED
+        self._is_accepted = not rows.lower.size
 
     def close(self) -> None:
         """It holds nothing."""

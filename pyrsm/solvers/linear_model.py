@@ -48,6 +48,16 @@ class LinearModel(ABC):
         limits = program.row_lower / rows, program.row_upper / rows, program.lower / units, program.upper / units
         return LinearProgram(program.cost * units, program.offset, matrix, *limits, program.integer), rows
 
+    def _with_base_rows(self, variant: LinearProgram) -> LinearProgram:
+        base, above = self._base, sparse.csr_array(self._base.matrix, copy=True)
+        above.resize((above.shape[0], variant.cost.size))
+        return replace(
+            variant,
+            matrix=sparse.vstack([above, variant.matrix]),
+            row_lower=np.append(base.row_lower, variant.row_lower),
+            row_upper=np.append(base.row_upper, variant.row_upper),
+        )
+
     @abstractmethod
     def _solve(self, variant: LinearProgram, effort: Effort) -> Solution: ...
 

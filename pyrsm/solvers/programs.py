@@ -47,11 +47,12 @@ class NonlinearProgram:
 class Status(Enum):
     """How a solver ended. Journals store these values."""
 
-    SOLVED = "solved"
-    STOPPED = "stopped"
+    SOLVED = "solved"  # to within the gap that was asked for
+    STOPPED = "stopped"  # by the clock: the solve's time limit, or Ctrl-C
+    LIMITED = "limited"  # by another limit, such as one on nodes, or one that the user has set on the solver
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
-    FAILED = "failed"
+    FAILED = "failed"  # this says nothing about the program
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,7 @@ class Solution:
     value: float = math.inf
     bound: float = -math.inf  # for a nonlinear program, true only if it is convex
     duals: Floats = field(default_factory=lambda: np.zeros(0))  # of the rows, where there are any
+    reason: str = ""  # a named solver's own words, if it was limited or has failed
 
 
 def cost_unit(costs: Floats) -> float:

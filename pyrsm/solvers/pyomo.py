@@ -1,159 +1,109 @@
-"""Any Pyomo solver, on a Pyomo model that is built once."""
+"""Programs as Pyomo models, for a solver that the user has named."""
 
-import inspect
-import io
 import math
-import signal
-import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.log import LoggingIntercept
-from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
-from pyomo.contrib.solver.common.results import legacy_termination_condition_map
-from pyomo.opt.solver import SystemCallSolver
-from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver as ToldOfChanges
 
 from pyrsm.arrays import Floats, Mask
-from pyrsm.errors import SolverError, UsageError, describe
-from pyrsm.solvers.expressions import declare_limits, finite_or_none, linear_sums, replayed
+from pyrsm.errors import SolverError
+from pyrsm.solvers.checks import SHARE, is_sound
+from pyrsm.solvers.endings import failure, meaning
+from pyrsm.solvers.expressions import declare_limits, linear_sums, replayed
+from pyrsm.solvers.highs import WIDE_APART
 from pyrsm.solvers.ipopt import first_guess
 from pyrsm.solvers.linear_model import LinearModel
-from pyrsm.solvers.programs import Clock, Effort, LinearProgram, NonlinearProgram, Solution, SolverStopped, Status, tidy
+from pyrsm.solvers.named import NamedSolver
+from pyrsm.solvers.programs import Clock, Effort, LinearProgram, NonlinearProgram, Solution, Status, tidy
 
 NEGLIGIBLE = 1e-9  # of a scaled row: solvers drop such a coefficient anyway, and some print a warning
+FOR_A_NONLINEAR_STEP = Effort(gap=1e-6, relative_gap=0.0)  # its objective changes by about 1
 
-ENDINGS = {
-    "optimal": Status.SOLVED,
-    "locallyOptimal": Status.SOLVED,
-    "globallyOptimal": Status.SOLVED,
-    "infeasible": Status.INFEASIBLE,
-    "unbounded": Status.UNBOUNDED,
-    "infeasibleOrUnbounded": Status.FAILED,
-    "error": Status.FAILED,
-}
+Program = LinearProgram | NonlinearProgram
 
 
-def pyomo_solver(given: Any) -> Any:
-    """From its name, or as it is."""
-    with LoggingIntercept(io.StringIO(), "pyomo"):
-        solver = pyo.SolverFactory(given) if isinstance(given, str) else given
-        if not (hasattr(type(solver), "solve") and hasattr(type(solver), "available")) or isinstance(solver, type):
-            raise UsageError(f"solver must be 'highs', 'ipopt', or a Pyomo solver or its name, not {describe(given)}.")
-        name = given if isinstance(given, str) else getattr(solver, "name", type(solver).__name__)
-        if name == "pyrsm":
-            raise UsageError("solver must be an ordinary solver for pyrsm's steps, not pyrsm itself. Leave it out.")
-        if not (
-            solver.available(False)
-            if "exception_flag" in inspect.signature(solver.available).parameters
-            else solver.available()
-        ):
-            raise UsageError(
-                f"The solver '{name}' is not available to Pyomo. Install it, or leave solver out: "
-                "HiGHS and Ipopt come with pyrsm."
-            )
-    return solver
+def solve_once(solver: NamedSolver, program: Program, tolerance: float, start: Floats, clock: Clock) -> Solution:
+    """For a caller that cannot do without the answer."""
+    if isinstance(program, NonlinearProgram):
+        solver.refuse_beyond_quadratic(ca.vertcat(program.cost, program.body), program.variables)
+    found = _solve_anew(solver, program, Effort(1e-9, tolerance / (1 + tolerance)), start, clock)
+    if found.status is Status.FAILED:
+        raise failure(solver.name, found.reason)
+    if found.point is None:
+        return found
+    point = tidy(found.point, program)
+    if program.integer.any() and not is_sound(program, point, found.value):
+        if found.status is Status.STOPPED:
+            return Solution(Status.STOPPED)
+        raise SolverError(f"The answer of '{solver.name}' breaks a constraint once it is rounded. {WIDE_APART}")
+    is_open = found.value - found.bound > max(1.01 * tolerance, 1e-6) * abs(found.value) + 1e-6
+    if found.status is Status.SOLVED and is_open and program.integer.any():
+        return replace(found, status=Status.LIMITED, point=point, reason="it was within its own gap")
+    return replace(found, point=point)
 
 
-def run_solver(solver: Any, model: Any, variables: Sequence[Any], clock: Clock) -> Solution:
-    """SIGTERM may reach only this process. If it is to stop the solve, it unwinds the call, which ends a program."""
-    handler = signal.getsignal(signal.SIGTERM)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        return _run_solver(solver, model, variables, clock)
-    has_unwound = False
-
-    def unwind(number: int, frame: Any) -> None:
-        nonlocal has_unwound
-        handler(number, frame)
-        if clock.must_stop() and not has_unwound:
-            has_unwound = True
-            raise SolverStopped
-
-    try:
-        signal.signal(signal.SIGTERM, unwind)
-        found = _run_solver(solver, model, variables, clock)
-    except Exception:
-        if not has_unwound:
-            raise
-    finally:
-        signal.signal(signal.SIGTERM, handler)
-    return Solution(Status.STOPPED) if has_unwound else found  # a solver may swallow it, and claim to have failed
-
-
-def _run_solver(solver: Any, model: Any, variables: Sequence[Any], clock: Clock) -> Solution:
-    """Through either of Pyomo's interfaces. A variable that the solver leaves out keeps its value."""
-    seconds = None if math.isinf(left := clock.seconds_left()) else max(left, 0.01)
-    with LoggingIntercept(io.StringIO(), "pyomo"):
-        if isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper):
-            found = solver.solve(
-                model, load_solutions=False, raise_exception_on_nonoptimal_result=False, time_limit=seconds
-            )
-            ending, has_point = (
-                legacy_termination_condition_map[found.termination_condition],
-                found.incumbent_objective is not None,
-            )
-            bound = found.objective_bound
-            if has_point:
-                found.solution_loader.load_vars()
-        else:
-            if isinstance(solver, ToldOfChanges):
-                solver.set_instance(model)
-            limit = (
-                {}
-                if seconds is None
-                else {"timelimit": math.ceil(seconds) if isinstance(solver, SystemCallSolver) else seconds}
-            )
-            found = solver.solve(model, load_solutions=False, **limit)
-            ending, bound = found.solver.termination_condition, found.problem.lower_bound
-            if has_point := len(found.solution) > 0 and ENDINGS.get(ending.value, Status.SOLVED) is Status.SOLVED:
-                model.solutions.load_from(found)
-    status = ENDINGS.get(ending.value, Status.STOPPED)
-    if not has_point or status not in (Status.SOLVED, Status.STOPPED):
-        return Solution(Status.FAILED if status is Status.SOLVED else status)
-    value = pyo.value(model.cost)
-    if not (isinstance(bound, int | float) and math.isfinite(bound)):
-        bound = value if status is Status.SOLVED else -math.inf
-    return Solution(status, np.array([variable.value for variable in variables], float), value, min(bound, value))
-
-
-def solve_once(solver: Any, program: LinearProgram | NonlinearProgram, start: Floats, clock: Clock) -> Solution:
-    """The offset stays out of the model, since solvers differ on whether their bound includes it."""
+def _solve_anew(solver: NamedSolver, program: Program, effort: Effort, start: Floats, clock: Clock) -> Solution:
     model = pyo.ConcreteModel("program")
     model.x, model.rows = pyo.Var(range(program.lower.size)), pyo.ConstraintList()
     declare_limits(variables := list(model.x.values()), program)
-    for variable, value in zip(variables, first_guess(program, start).tolist(), strict=True):
-        variable.set_value(value, skip_validation=True)
+    _start_at(variables, first_guess(program, start))
     if isinstance(program, LinearProgram):
-        (cost,), offset = linear_sums(program.cost[None], variables), program.offset
+        # The offset is a column, since solvers differ on whether their bound and their gap include a constant.
+        model.one = pyo.Var(bounds=(1, 1), initialize=1)
+        (cost,) = linear_sums(np.append(program.cost, program.offset)[None], [*variables, model.one])
         bodies = linear_sums(program.matrix * (abs(program.matrix) > NEGLIGIBLE), variables)
     else:
-        (cost, *bodies), offset = replayed(program.variables, ca.vertcat(program.cost, program.body), variables), 0.0
+        cost, *bodies = replayed(program.variables, ca.vertcat(program.cost, program.body), variables)
+        for low, body, high in zip(program.row_lower, bodies, program.row_upper, strict=True):
+            if isinstance(body, float) and max(low - body, body - high) > SHARE * (abs(body) + 0.1):
+                return Solution(Status.INFEASIBLE)
     model.cost = pyo.Objective(expr=cost)
     _add_rows(model.rows, bodies, program.row_lower, program.row_upper)
-    if (found := run_solver(solver, model, variables, clock)).status is Status.FAILED:
-        if not isinstance(program, LinearProgram) or not program.cost.any():
-            raise SolverError("The solver that you named failed on this program. Leave solver out, or name another.")
-        # Many solvers cannot tell an infeasible program from an unbounded one.
-        found = solve_once(solver, replace(program, cost=0 * program.cost), start, clock)
-        return Solution(Status.UNBOUNDED if found.status is Status.SOLVED else found.status)
-    point = None if found.point is None else tidy(found.point, program)
-    return Solution(found.status, point, found.value + offset, found.bound + offset)
+    return _solve(solver, model, variables, program, effort, clock)
+
+
+def _solve(
+    solver: NamedSolver, model: Any, variables: Sequence[Any], program: Program, effort: Effort, clock: Clock
+) -> Solution:
+    """A solver that fails before it has ever answered is broken. A later failure costs only that program."""
+    report = solver.run(model, effort, clock)
+    point, value = np.array([variable.value for variable in variables], float), math.nan
+    if report.has_point and isinstance(cost := pyo.value(model.cost, exception=False), int | float):
+        value = cost
+    found = meaning(report, program, point, value, clock)
+    if found.status is Status.FAILED and not solver.has_answered:
+        raise failure(solver.name, found.reason)
+    solver.has_answered |= found.point is not None
+    return found
+
+
+def _start_at(variables: Sequence[Any], values: Floats) -> None:
+    for variable, value in zip(variables, values.tolist(), strict=True):
+        variable.set_value(value, skip_validation=True)
 
 
 def _add_rows(rows: Any, bodies: Sequence[Any], lower: Floats, upper: Floats) -> None:
+    """A range is two rows, since several interfaces take none that is quadratic."""
     for low, body, high in zip(lower.tolist(), bodies, upper.tolist(), strict=True):
-        if (math.isfinite(low) or math.isfinite(high)) and not isinstance(body, float):
-            rows.add(body == low if low == high else (finite_or_none(low), body, finite_or_none(high)))
+        if isinstance(body, float):
+            continue
+        if low == high:
+            rows.add(body == low)
+        if -math.inf < low < high:
+            rows.add(body >= low)
+        if low < high < math.inf:
+            rows.add(body <= high)
 
 
 class PyomoModel(LinearModel):
     """The base's rows stay in the Pyomo model. A persistent solver is thus sent only what has changed."""
 
-    def __init__(self, base: LinearProgram, sizes: Floats, clock: Clock, solver: Any) -> None:
+    def __init__(self, base: LinearProgram, sizes: Floats, clock: Clock, solver: NamedSolver) -> None:
         super().__init__(base, sizes, clock)
         self._solver, self._model = solver, pyo.ConcreteModel("step")
         model, base = self._model, self._base
@@ -168,39 +118,32 @@ class PyomoModel(LinearModel):
     def _solve(self, variant: LinearProgram, effort: Effort) -> Solution:
         model, variables = self._model, [self._model.x[at] for at in range(variant.cost.size)]
         declare_limits(variables, variant)
-        for variable, value in zip(variables, np.clip(0, variant.lower, variant.upper).tolist(), strict=True):
-            variable.set_value(value, skip_validation=True)
+        _start_at(variables, np.clip(0, variant.lower, variant.upper))
         model.del_component("added")
         model.added, model.cost.expr = pyo.ConstraintList(), linear_sums(variant.cost[None], variables)[0]
         matrix = variant.matrix * (abs(variant.matrix) > NEGLIGIBLE)
         _add_rows(model.added, linear_sums(matrix, variables), variant.row_lower, variant.row_upper)
-        return run_solver(self._solver, model, variables, self._clock)
+        whole = replace(self._with_base_rows(variant), offset=0.0)
+        return _solve(self._solver, model, variables, whole, effort, self._clock)
 
 
 class PyomoNonlinear:
-    """A CasADi model with parameters, as a Pyomo model with mutable Params."""
+    """A CasADi model with parameters, whose values are put in for each solve.
 
-    def __init__(self, model: dict[str, Any], integer: Mask, clock: Clock, solver: Any) -> None:
-        self._integer, self._clock, self._solver = integer, clock, solver
-        function = ca.Function("model", [model["x"], model["p"]], [ca.vertcat(model["f"], model["g"])]).expand()
-        x, p = function.sx_in()
-        self._model = own = pyo.ConcreteModel("step")
-        own.x, own.p = pyo.Var(range(x.numel())), pyo.Param(range(p.numel()), mutable=True, initialize=1.0)
-        cost, *self._bodies = replayed(ca.vertcat(x, p), function(x, p), [*own.x.values(), *own.p.values()])
-        own.cost = pyo.Objective(expr=cost)
+    With mutable Params in their place, several of Pyomo's interfaces would not see that a product is quadratic.
+    """
+
+    def __init__(
+        self, model: dict[str, Any], integer: Mask, clock: Clock, solver: NamedSolver, own: Callable[[], Any]
+    ) -> None:
+        """`own` builds our own solver, for a step that is beyond the user's: a concave one, say, for CPLEX."""
+        self._integer, self._clock, self._solver, self._own = integer, clock, solver, cache(own)
+        self._function = ca.Function("model", [model["x"], model["p"]], [model["f"], model["g"]]).expand()
 
     def solve(self, guess: Floats, data: Floats, bounds: Floats, limits: Floats) -> Solution:
-        model = self._model
-        model.p.store_values(dict(enumerate(data.tolist())))
-        for variable, value, low, high, integer in zip(
-            model.x.values(), guess.tolist(), *bounds, self._integer, strict=True
-        ):
-            variable.domain, variable.bounds = (
-                pyo.Integers if integer else pyo.Reals,
-                (finite_or_none(low), finite_or_none(high)),
-            )
-            variable.set_value(value, skip_validation=True)
-        model.del_component("rows")
-        model.rows = pyo.ConstraintList()
-        _add_rows(model.rows, self._bodies, *limits)
-        return run_solver(self._solver, model, list(model.x.values()), self._clock)
+        x = ca.SX.sym("x", guess.size)
+        cost, body = self._function(x, ca.DM(data))
+        program = NonlinearProgram(x, cost, body, limits[0], limits[1], bounds[0], bounds[1], self._integer)
+        if not self._solver.contract.takes(program):
+            return self._own().solve(guess, data, bounds, limits)
+        return _solve_anew(self._solver, program, FOR_A_NONLINEAR_STEP, guess, self._clock)

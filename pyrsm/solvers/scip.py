@@ -27,6 +27,7 @@ OPTIONS = {
 STATUSES = {
     "optimal": Status.SOLVED,
     "gaplimit": Status.SOLVED,
+    "nodelimit": Status.LIMITED,
     "infeasible": Status.INFEASIBLE,
     "unbounded": Status.UNBOUNDED,
     "inforunbd": Status.UNBOUNDED,

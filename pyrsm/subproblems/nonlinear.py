@@ -133,7 +133,7 @@ class NonlinearModel:
         if np.any(integer & (box[0] < box[1])):
             guess, found = self._run(self._mixed, centre, unit, np.where(integer, 1, unit), guess, data, box)
             guess = np.where(integer, np.round(guess) + 0.0, guess) if found.point is not None else centre
-            box, is_complete = np.where(integer, guess, box), found.status is not Status.STOPPED
+            box, is_complete = np.where(integer, guess, box), found.status not in (Status.STOPPED, Status.LIMITED)
         if is_simple and problem.solvers.name is None and centre.size <= MOST_DENSE:
             x, found = self._run(self._sqp, centre, unit, unit, guess, data, box)
             if found.point is not None and self._constraints.hold(x, 1e-12):

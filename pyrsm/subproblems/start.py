@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from pyrsm.arrays import Floats
-from pyrsm.errors import InfeasibleError, UsageError, listing
+from pyrsm.errors import InfeasibleError, SolverError, UsageError, listing
 from pyrsm.problem.problem import Problem
 from pyrsm.problem.scales import Scales
+from pyrsm.solvers.endings import failure
 from pyrsm.solvers.highs import solve_small
+from pyrsm.solvers.programs import Status
 from pyrsm.subproblems.feasibility import FEASIBLE, OUTSIDE_SOLVERS, ScaledConstraints
 from pyrsm.subproblems.linear import LinearRows, linked_inputs
 from pyrsm.subproblems.nonlinear import NonlinearModel
@@ -125,12 +127,21 @@ def _linear_start(problem: Problem) -> Floats:
     for held in [problem.integer, problem.lower == problem.upper][: 1 + bool(problem.integer.any())]:
         if (found := rows.nearest(start, weights, rows.variant(0 * start, start, held))) is not None:
             return found
-    if problem.solvers.clock.must_stop():
+    # Only the solver's ending tells a model that has no point from a search that found none.
+    if (plain := rows.solve(rows.variant(0 * start, start, held))).point is not None:
+        return plain.point
+    if plain.status is Status.STOPPED:
         raise UsageError(
             "The solve was stopped before any decision satisfied the constraints. "
             "Give it more time, or a feasible start."
         )
     refuse_linear_conflict(problem)
+    if plain.status is Status.LIMITED:
+        raise SolverError(
+            "The search among the integers met its node limit before any feasible decision. Give a feasible start."
+        )
+    if plain.status is not Status.INFEASIBLE:
+        raise failure(problem.solvers.name or "highs", plain.reason or "it failed")
     raise InfeasibleError(
         f"The model is infeasible: its constraints cannot hold with whole numbers for "
         f"{listing(np.array(problem.names)[problem.integer])}. Loosen one, or make a variable continuous."

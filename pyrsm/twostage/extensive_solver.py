@@ -6,7 +6,7 @@ from pyrsm.arrays import Floats
 from pyrsm.errors import InfeasibleError, UsageError, count
 from pyrsm.report import advice
 from pyrsm.run.protocol import Asking, Session
-from pyrsm.solvers.programs import Solution, Status
+from pyrsm.solvers.programs import Solution, SolverStopped, Status
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.replies import Replies
 from pyrsm.twostage.requests import ExtensiveForm, ScenarioBatch
@@ -42,14 +42,17 @@ class ExtensiveSolver(SampleSolver):
         found = yield from ExtensiveForm(problem, sample, start, tolerance, None if is_patient else MOST_NODES).ask()
         if found.status in (Status.INFEASIBLE, Status.UNBOUNDED):
             raise (yield from self._diagnosis(found, sample, start))
-        if found.status is Status.SOLVED and found.value - found.bound > 1.01 * tolerance * abs(found.value) + 1e-8:
-            self.session.warn(advice.NODE_LIMIT.about(f"{MOST_NODES:,}"))
+        if found.status is Status.LIMITED:
+            of_nodes = advice.NODE_LIMIT.about(f"{MOST_NODES:,}")
+            self.note_limit(task, advice.SOLVER_LIMIT.about(found.reason) if found.reason else of_nodes)
         if found.point is None:
             return None
         solved = Solved(found.point[: start.size], found.value, found.bound)
         if task.report is not None:
             yield task.report(solved)
-        is_loose = found.status is Status.SOLVED and found.value - found.bound > 1e-6 * abs(found.value)
+        if found.status is Status.STOPPED:
+            raise SolverStopped
+        is_loose = found.value - found.bound > 1e-6 * abs(found.value)
         if is_loose and not task.noise_share and self.session.remaining >= len(rows):
             # A search that stopped short may also have left the second stages short of their optima.
             replies = yield from ScenarioBatch(solved.x, sample.rows).ask()

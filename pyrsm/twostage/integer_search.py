@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyrsm.arrays import Floats, Mask
+from pyrsm.report import advice
 from pyrsm.run.protocol import Asking
 from pyrsm.solvers.lazy import lazy_search
 from pyrsm.solvers.programs import Rows, SolverStopped, Status
@@ -66,6 +67,8 @@ class IntegerSearch:
             if self.best is not None and task.report is not None:
                 yield task.report(self.best)
             raise SolverStopped
+        if not self.has_converged and search.reason and math.isinf(self._most_passes):
+            self._planes.note_limit(task, advice.SOLVER_LIMIT.about(search.reason))
         return self.best
 
     def _is_proved(self, bound: float) -> bool:

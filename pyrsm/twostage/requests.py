@@ -1,6 +1,6 @@
 """What a two-stage method asks for. The work goes to the workers and the journal, as a simulation's runs do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -99,9 +99,10 @@ def _read_replies(record: dict[str, Any]) -> Replies:
 
 def _solution_record(found: Solution) -> dict[str, Any]:
     point = None if found.point is None else packed(found.point)
-    return {"whole": [found.status.value, point, packed(np.array([found.value, found.bound]))]}
+    return {"whole": [found.status.value, point, packed(np.array([found.value, found.bound]))], "reason": found.reason}
 
 
 def _read_solution(record: dict[str, Any]) -> Solution:
     status, point, numbers = record["whole"]
-    return Solution(Status(status), None if point is None else unpacked(point), *unpacked(numbers).tolist())
+    found = Solution(Status(status), None if point is None else unpacked(point), *unpacked(numbers).tolist())
+    return replace(found, reason=record.get("reason", ""))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from pyrsm.arrays import Floats
 from pyrsm.errors import InfeasibleError, UsageError
+from pyrsm.report import advice
 from pyrsm.run.protocol import Asking, Incumbent, Session
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.replies import Replies
@@ -61,6 +62,11 @@ class SampleSolver(ABC):
     def __init__(self, problem: TwoStageProblem, session: Session) -> None:
         self.problem, self.session = problem, session
         self.second, self.weight = problem.second_stage, problem.recourse_weight
+
+    def note_limit(self, task: Task, remark: advice.Remark) -> None:
+        """A solver has ended at a limit of its own, with the gap still open."""
+        self.session.warn(remark)
+        self.session.is_limited = task.needs_bound and not task.noise_share
 
     @abstractmethod
     def solve(self, task: Task) -> Asking[Solved | None]:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -58,6 +59,10 @@ class TwoStageSolve(Solve[TwoStageProblem]):
                 f"The solver '{solvers.name}' needs a linear program, and this one is not. "
                 "Leave solver out, or name another."
             )
+        if solvers.pyomo is not None:
+            solvers.pyomo.refuse_integers(list(compress(problem.names, problem.integer)))
+            for stage in problem.second_stage.stages:
+                solvers.pyomo.refuse_integers(list(compress(stage.names, stage.integer)))
         problem = replace(problem, start=np.clip(problem.start, problem.lower, problem.upper), solvers=solvers)
         refuse_linear_conflict(problem)
         return problem
@@ -92,7 +97,9 @@ class TwoStageSolve(Solve[TwoStageProblem]):
 
     def _search_from(self, problem: TwoStageProblem) -> Ordering[Ending]:
         try:
-            return (yield from self.ending_of(self.method.begin(problem, self.session)))
+            self.session.is_limited = False
+            ending = yield from self.ending_of(self.method.begin(problem, self.session))
+            return Ending.SOLVER_LIMIT if self.session.is_limited else ending
         except SolverStopped:
             self.runner.interrupts.deliver()
             raise Stopped(Ending.TIME_LIMIT) from None

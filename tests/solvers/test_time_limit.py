@@ -16,6 +16,7 @@ from twins import Twins
 import pyrsm
 from pyrsm.run.interrupt import Interrupts, Termination
 from pyrsm.solvers.choice import Solvers
+from pyrsm.solvers.named import NamedSolver
 from pyrsm.solvers.programs import Deadline, Effort, LinearProgram, Status
 
 # A market split (Cornuejols and Dawande, 1999): at this size, branch and bound needs hours to prove its optimum.
@@ -83,7 +84,7 @@ def test_sigterm_reaches_inside_a_solver(name):
             return interrupts.pending
 
     program, clock = market_split(), Signalled(5 * LONG)
-    solvers = Solvers(name, Outside() if name == "outside" else Solvers.named(name).pyomo, clock)
+    solvers = Solvers(name, NamedSolver(Outside(), name) if name == "outside" else Solvers.named(name).pyomo, clock)
     model = solvers.linear(program, np.ones(program.cost.size))
     with Termination(), Interrupts() as interrupts:
         if name != "outside":
