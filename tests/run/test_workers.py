@@ -65,6 +65,16 @@ def test_local_workers_give_the_same_bits_and_then_end(method):
 
 
 @pytest.mark.slow
+def test_workers_leak_no_semaphore_where_processes_do_not_fork(tmp_path):
+    """As on macOS, and on Linux from Python 3.14."""
+    (tmp_path / "sitecustomize.py").write_text("import multiprocessing\nmultiprocessing.set_start_method('spawn')\n")
+    code = "import pyrsm; pyrsm.minimize(lambda x, rng: x[0] ** 2 + rng.normal(), [3], budget=20, seed=1, workers=2)"
+    paths = {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | paths, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.slow
 def test_gradients_limits_and_params_travel_too(cluster):
     def solve(**where):
         m = pyo.ConcreteModel()

@@ -25,6 +25,7 @@ from pyrsm.run.program import end_programs
 
 CHUNK_SECONDS = 0.03  # long beside the journey, and little to lose in a crash
 POLL_SECONDS = 0.05
+SECONDS_TO_START = 1.0
 MOST_DEATHS = 3
 
 
@@ -75,11 +76,11 @@ class Pool:
         self._boxes, self._remark, self._token, self._is_own = boxes, remark, uuid.uuid4().hex, executor is None
         self._seconds, self._items, self._earlier_threads = 0.0, 0, set(threading.enumerate())
         self._abandoned: dict[futures.Future[Any], futures.Executor] = {}  # at Ctrl-C; their workers are still busy
+        self._starts: list[futures.Future[Any]] = []
         if self._is_own:
             self._payload  # noqa: B018  (a simulator that cannot be sent is refused before any process starts)
             self._lanes, self.width = [local_worker() for _ in range(workers)], workers
-            for lane in self._lanes:
-                lane.submit(int)  # so that all start up together
+            self._starts = [lane.submit(int) for lane in self._lanes]  # so that all start up together
         else:
             lane, self.width = as_executor(executor)
             self._lanes = [lane]
@@ -90,6 +91,7 @@ class Pool:
         for box in self._boxes.simulations if self._abandoned else ():
             end_programs(box.function)
         if self._is_own:
+            futures.wait(self._starts, SECONDS_TO_START)  # one that is killed while it starts may leak a semaphore
             self._end(self._lanes, {future: lane for future, lane in self._abandoned.items() if lane in self._lanes})
         # If Python exits while these are still letting go of their semaphores, loky warns of a leak.
         for thread in set(threading.enumerate()) - self._earlier_threads if self._is_own else ():
