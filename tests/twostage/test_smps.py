@@ -326,6 +326,54 @@ def test_several_stoch_files_share_a_core(write, tmp_path, is_alone):
         pyrsm.read_smps(tmp_path / "shop")
 
 
+def test_several_time_files_share_a_core(write, tmp_path):
+    write()
+    (tmp_path / "shop.tim").rename(tmp_path / "shop-2.tim")
+    (tmp_path / "shop.sto").rename(tmp_path / "shop-2-3.sto")
+    (tmp_path / "shop-20.tim").write_text(TIME.replace("ENDATA", " Y NEED LAST\nENDATA"))
+    for name in ("shop-20-1.sto", "shop-21.sto"):
+        (tmp_path / name).write_text(CERTAIN)
+    assert [cost(tmp_path / name) for name in ("shop-2-3.sto", "shop-2.tim")] == pytest.approx([11.5, 11.5])
+    with pytest.raises(UsageError, match=r"shop-20\.tim.* 3 stages"):
+        pyrsm.read_smps(tmp_path / "shop-20-1.sto")
+    with pytest.raises(UsageError, match="several time files"):
+        pyrsm.read_smps(tmp_path / "shop-21.sto")
+
+
+OUTCOMES = (2, 0.25), (4, 0.25), (6, 0.5)
+OTHER_STOCHS = [
+    sections("BLOCKS DISCRETE" + "".join(f"; BL D LATER {share}; B NEED {need}" for need, share in OUTCOMES)),
+    sections("SCENARIOS" + "".join(f"; SC S{need} ROOT {share} LATER; B NEED {need}" for need, share in OUTCOMES)),
+]
+AS_FOUND = {
+    "indented": lambda text: " " + text.replace("\n", "\n "),
+    "stages with a blank": lambda text: text.replace("NOW", "Period 1").replace("LATER", "Period  2"),
+    "dollar comments": lambda text: "$ by GLPK\n" + text.replace("\n", " $ NEED 7\n"),
+    "dollar names": lambda text: text.replace("NEED", "$NEED").replace("CAP 1\n", "CAP 1 $capacity 7\n"),
+    "a set called RHS": lambda text: " " + text.replace(" B ", " RHS ").replace("\n", "\n "),
+}
+
+
+@pytest.mark.parametrize("change", AS_FOUND.values(), ids=AS_FOUND)
+@pytest.mark.parametrize(("time", "stoch"), [(TIME, STOCH), *((EXPLICIT, stoch) for stoch in OTHER_STOCHS)], ids="abc")
+def test_files_as_they_are_found(write, change, time, stoch):
+    assert cost(write(*map(change, ("OBJSENSE\n MIN\n" + CORE, time, stoch)))) == pytest.approx(11.5)
+
+
+def test_an_indented_line_that_lacks_its_value_is_no_header(write):
+    with pytest.raises(UsageError, match="line 12"):
+        pyrsm.read_smps(write(extended(" RHS NEED")))
+
+
+def test_a_bound_of_1e20_is_none(write):
+    problem = pyrsm.read_smps(write(extended("BOUNDS; UP BND X 1e20; LO BND X -1e+25"))).compile().problem
+    assert (problem.lower[0], problem.upper[0]) == (-math.inf, math.inf)
+    stoch = sections("INDEP; B NEED 4 1; UP BND Y 1e20 0.5; UP BND Y 2 0.5")
+    assert pyrsm.solve(pyrsm.read_smps(write(CORE.replace("X COST 1", "X COST 5"), stoch=stoch))).fun == pytest.approx(
+        16
+    )
+
+
 def test_a_core_does_not_borrow_the_files_of_another(write, tmp_path):
     write()
     (tmp_path / "farm.cor").write_text(CORE)

@@ -47,19 +47,30 @@ def _listed(folder: Path) -> list[_File]:
 
 
 def _partners(stem: str, kind: str, files: list[_File]) -> list[_File]:
-    """The files of this kind that go with the stem. Several stoch files may share a core and a time file."""
+    """The files of this kind that go with the stem.
+
+    Several time files may share a core, and several stoch files a time file. Their names then extend its name.
+    """
     own = [file for file in files if file.kind == kind]
     if (same := [file for file in own if file.stem == stem]) or all(file.stem != stem for file in files):
         return same
-    if sum(file.kind == "core" for file in files) == 1:
-        return own
-    cores = [file.stem for file in files if file.kind == "core"]
+    cores, times = ([file.stem for file in files if file.kind == shared] for shared in ("core", "time"))
+    if len(cores) != 1:
+        core = _extended(stem, cores)
+        own = [file for file in own if core and _extended(file.stem, cores) == core]
+    if kind == "core":
+        return [file for file in own if file.stem == _extended(stem, cores)] or own
+    if kind == "time":
+        return [file for file in own if file.stem == _extended(stem, times)] or own
+    return [file for file in own if _extended(file.stem, times) == stem] or own
 
-    def core_of(name: str) -> str | None:
-        return max((core for core in cores if name.startswith(core)), key=len, default=None)
 
-    own = [file for file in own if core_of(file.stem) == core_of(stem)] if core_of(stem) else []
-    return [file for file in own if kind != "stoch" and file.stem == core_of(stem)] or own
+def _extended(name: str, stems: list[str]) -> str | None:
+    """The longest stem that the name begins with. 'farm20' does not extend 'farm2'."""
+    begun = [stem for stem in stems if name.startswith(stem)]
+    return max(
+        (stem for stem in begun if not (stem[-1].isdigit() and name[len(stem) :][:1].isdigit())), key=len, default=None
+    )
 
 
 def _only(kind: str, matches: list[_File], given: Path) -> Path:

@@ -8,9 +8,9 @@ import lzma
 import math
 import re
 import zlib
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
-from itertools import islice
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,11 @@ from pyrsm.errors import UsageError, listing
 
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d{1,3})?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 INFINITE = 1e30  # the format's way to write infinity
+NO_LIMIT = 1e20  # what CPLEX and other tools write for it in a bound
 MOST_BYTES = 100_000_000  # of a file, once it is unpacked
 PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 ONE_WORD = ("OBJSENSE", "OBJNAME")  # some tools write these before the title, or their word in column 1
+WITH_OPTIONS = (*ONE_WORD, "INDEP", "BLOCKS", "SCENARIOS")  # headers of several words, but for a file's first
 
 
 @dataclass(frozen=True)
@@ -39,16 +41,24 @@ class Line:
         if len(self.fields) not in counts:
             raise self.error(
                 f"expected {layout}, but found {len(self.fields)} fields: {listing(self.fields)}. "
-                "Fields are separated by blanks, so a name cannot hold one."
+                "Fields are separated by blanks, so a name cannot hold one, unless it is a stage's."
             )
+
+    def joined(self, first: int, end: int | None = None) -> "Line":
+        """With these fields as one, for a stage's name that holds blanks."""
+        if len(words := self.fields[first:end]) < 2:
+            return self
+        return replace(self, fields=[*self.fields[:first], " ".join(words), *self.fields[first + len(words) :]])
 
     def value(self, position: int, may_be_infinite: bool = False) -> float:
         text = self.fields[position]
         if not NUMBER.fullmatch(text):
             raise self.error(f"'{text[:40]}' is not a number. Write it like -1.5 or 2e3.")
         value = float(text.lower().replace("d", "e"))
-        if abs(value) < INFINITE or may_be_infinite:
-            return value if abs(value) < INFINITE else math.copysign(math.inf, value)
+        if may_be_infinite and abs(value) >= NO_LIMIT:
+            return math.copysign(math.inf, value)
+        if abs(value) < INFINITE:
+            return value
         raise self.error(f"'{text[:40]}' counts as infinite, and a finite number is needed here.")
 
 
@@ -72,38 +82,52 @@ class Section:
         return self.keyword in ONE_WORD and not (self.options or self.lines)
 
 
-def read_sections(path: Path, title: str, known: Collection[str]) -> list[Section]:
-    """The sections between the title and ENDATA. A header starts in the first column, and data does not."""
+def read_sections(path: Path, title: str, known: Collection[str], names: Iterable[str] = ()) -> list[Section]:
+    """The sections between the title and ENDATA. `names` are the core's rows and columns, for the other two files."""
     sections: list[Section] = []
-    line, ended = Line(path, 1, []), False
+    line, ended, dollar_names = Line(path, 1, []), False, {name for name in names if name.startswith("$")}
     content = _decoded(path).replace("\x1a", " ")  # DOS's end-of-file mark
     if not content.strip():
         raise UsageError(f"{path} is empty.")
     for number, text in enumerate(re.split(r"\r\n|\r|\n", content), start=1):
-        if not text.strip() or text.lstrip().startswith("*"):
+        fields = _before_comment(text.split(), dollar_names) if "$" in text else text.split()
+        if not fields or fields[0].startswith("*"):
             continue
-        line = Line(path, number, text.split())
-        keyword = line.fields[0].upper()
+        line, keyword, is_indented = Line(path, number, fields), fields[0].upper(), text[0].isspace()
         if ended:
             raise line.error("there is data after ENDATA. Remove it, or move ENDATA to the end.")
         if keyword == "ENDATA":
             ended = True
-        elif text[0].isspace():
-            if not sections:
-                raise line.error(f"this data comes before any section. Begin with {listing(known)} in column 1.")
+        elif len(fields) == 1 and sections and sections[-1].awaits_its_word and (is_indented or keyword not in known):
             sections[-1].lines.append(line)
-        elif keyword in known:
+        elif keyword in known and not (is_indented and sections and _may_be_data(fields)):
             sections.append(Section(line))
-        elif len(line.fields) == 1 and sections and sections[-1].awaits_its_word:
-            sections[-1].lines.append(line)
-        elif keyword not in (title, "NAME") or any(section.keyword not in ONE_WORD for section in sections):
+        elif keyword in (title, "NAME") and all(section.keyword in ONE_WORD for section in sections):
+            continue
+        elif not is_indented:
             raise line.error(
-                f"'{line.fields[0][:40]}' is not a section that pyrsm reads in this file; it reads "
+                f"'{fields[0][:40]}' is not a section that pyrsm reads in this file; it reads "
                 f"{listing(known, len(known))}. If the line is data, indent it."
             )
+        elif not sections:
+            raise line.error(f"this data comes before any section. Begin with {listing(known)}.")
+        else:
+            sections[-1].lines.append(line)
     if not ended:
         raise line.error("the file ends here, without ENDATA. It may have been cut short.")
     return sections
+
+
+def _before_comment(fields: list[str], dollar_names: set[str]) -> list[str]:
+    """A comment begins with a lone $, or with a $ after the first two fields, unless that is a name that they held."""
+    dollar_names.update(name for name in fields[:2] if name.startswith("$") and not fields[0].startswith("*"))
+    return list(takewhile(lambda text: text != "$" and (text[0] != "$" or text in dollar_names), fields))
+
+
+def _may_be_data(fields: list[str]) -> bool:
+    """Of an indented line that begins with a keyword: a set is often called RHS, and a column may have any name."""
+    has_options = fields[0].upper() in WITH_OPTIONS and not any(map(NUMBER.fullmatch, fields[1:]))
+    return len(fields) > 1 and not has_options
 
 
 def _within_limit(file: io.BufferedIOBase) -> bytes:

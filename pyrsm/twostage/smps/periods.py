@@ -18,7 +18,7 @@ class Periods:
 
 
 def read_periods(path: Path, core: Core) -> Periods:
-    sections = read_sections(path, "TIME", ["PERIODS", "ROWS", "COLUMNS"])
+    sections = read_sections(path, "TIME", ["PERIODS", "ROWS", "COLUMNS"], [*core.rows, *core.columns])
     if (
         not sections
         or [section.keyword for section in sections].count("PERIODS") != 1
@@ -46,7 +46,8 @@ def read_periods(path: Path, core: Core) -> Periods:
 def _implicit(periods: Section, core: Core) -> Periods:
     """Each line gives a stage's first column and first row, in the core's order."""
     rows, columns, starts = list(core.rows), list(core.columns), []
-    for line in periods.lines:
+    lines = [line.joined(2) for line in periods.lines]
+    for line in lines:
         line.expect([2, 3], "a stage's first column, its first row, and its name")
         starts.append((columns.index(core.column(line, 0)), rows.index(core.row(line, 1))))
     (first_column, first_row), (column, row) = starts
@@ -54,18 +55,16 @@ def _implicit(periods: Section, core: Core) -> Periods:
         raise periods.lines[0].error(f"the first stage must begin at the core's first column, '{columns[0]}'.")
     if row < first_row and core.rows[rows[first_row]] != "N":
         raise periods.lines[1].error("the second stage's first row comes before the first stage's.")
-    names = [line.fields[2] if len(line.fields) == 3 else "" for line in periods.lines]
+    names = [line.fields[2] if len(line.fields) == 3 else "" for line in lines]
     return Periods(names, set(rows[row:]), set(columns[column:]))
 
 
 def _explicit(sections: list[Section], core: Core) -> Periods:
     """Each row and column is listed with its stage."""
-    for line in sections[0].lines:
-        line.expect([1], "a stage's name")
-    names = [line.fields[0] for line in sections[0].lines]
+    names = [" ".join(line.fields) for line in sections[0].lines]
     stages: dict[str, dict[str, Line]] = {"ROWS": {}, "COLUMNS": {}}
     for section in sections[1:]:
-        for line in section.lines:
+        for line in (own.joined(1) for own in section.lines):
             line.expect([2], "a name and its stage")
             if line.fields[1] not in names:
                 raise line.error(f"'{line.fields[1][:40]}' is not one of the stages {listing(names)}.")

@@ -51,7 +51,7 @@ class _Outcome:
 def read_stoch(path: Path, core: Core, periods: Periods) -> tuple[list[Element], Distribution]:
     """The random elements, and their distribution with a column for each."""
     reader = _Reader(core, periods)
-    for section in read_sections(path, "STOCH", ["INDEP", "BLOCKS", "SCENARIOS"]):
+    for section in read_sections(path, "STOCH", ["INDEP", "BLOCKS", "SCENARIOS"], [*core.rows, *core.columns]):
         reader.read(section)
     if not reader.owners:
         raise UsageError(f"{path} makes nothing random. It needs an INDEP, BLOCKS or SCENARIOS section with data.")
@@ -65,6 +65,7 @@ class _Reader:
 
     def __init__(self, core: Core, periods: Periods) -> None:
         self._core, self._periods = core, periods
+        self._stages = {name.replace(" ", "").upper() for name in periods.names}
         self.continuous: list[tuple[list[Element], Factor]] = []
         self.discrete: dict[str, list[_Outcome]] = {}  # by the words that name the factor
         self.owners: dict[Place, tuple[str, Element]] = {}
@@ -85,7 +86,7 @@ class _Reader:
         if section.keyword != "INDEP":
             self._joint(section)
             return
-        for line in section.lines:
+        for line in map(self._with_stage_joined, section.lines):
             element, at = self._element(line)
             line.expect([at + 2, at + 3], "a column, a row, a value, optionally a stage, and a probability")
             self._check_stage(line, line.fields[at + 1 : -1])
@@ -138,6 +139,7 @@ class _Reader:
             )
 
     def _block(self, line: Line) -> tuple[str, _Outcome]:
+        line = self._with_stage_joined(line)
         line.expect([3, 4], "BL, the block's name, optionally a stage, and a probability")
         self._check_stage(line, line.fields[2:-1])
         what = f"block '{line.fields[1]}'"
@@ -145,6 +147,7 @@ class _Reader:
         return what, _Outcome(line, -1, dict(self.discrete[what][0].values) if what in self.discrete else {})
 
     def _scenario(self, line: Line) -> tuple[str, _Outcome]:
+        line = self._with_stage_joined(line, end=None)
         line.expect([4, 5], "SC, the scenario's name, its parent, its probability, and optionally a stage")
         name, parent = (text.strip("'\"") for text in line.fields[1:3])
         if name in self._scenarios:
@@ -199,6 +202,13 @@ class _Reader:
             if self.owners.setdefault(place, (what, element)) != (what, element):
                 raise line.error(f"{describe_place(place)} is already random, through {self.owners[place][0]}.")
         return what
+
+    def _with_stage_joined(self, line: Line, end: int | None = -1) -> Line:
+        """Several words before the field `end` become one, if they spell a stage of the time file."""
+        for first in range(2, len(line.fields[:end]) - 1):
+            if "".join(line.fields[first:end]).upper() in self._stages:
+                return line.joined(first, end)
+        return line
 
     def _check_stage(self, line: Line, given: list[str]) -> None:
         """Files name their stages loosely, so only a number here is refused: it betrays a shifted field."""
