@@ -16,7 +16,7 @@ from pyrsm.run import windows
 from pyrsm.run.interrupt import Termination
 from pyrsm.run.parallel.dask import DaskExecutor
 from pyrsm.run.program import IS_WINDOWS, end_programs
-from pyrsm.solvers.locks import unname_pyomo_lock
+from pyrsm.solvers.locks import unlink_pyomo_lock
 
 UNKNOWN_WIDTH = 32
 SECONDS_FOR_PROGRAMS = 0.5
@@ -45,7 +45,7 @@ def _follow(parent: int) -> None:
     signal.signal(signal.SIGINT, lambda *_: None)  # unlike SIG_IGN, a simulator's own children do not inherit this
     Termination(lambda *_: end_programs()).__enter__()
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    unname_pyomo_lock()
+    unlink_pyomo_lock()
 
 
 def _end_with(parent: int) -> None:
