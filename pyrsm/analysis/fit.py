@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from pyrsm.analysis import printing
+from pyrsm.analysis.aliasing import Aliases
 from pyrsm.analysis.cells import folded
 from pyrsm.analysis.limits import Limits
 from pyrsm.analysis.terms import Terms
@@ -43,6 +44,7 @@ class Fit:
 
     Coefficients, eigenvalues and directions are in coded units. Points are in natural units, in the order of `factors`.
     Whatever depends on a categorical factor averages over its options, unless one is named or `given`.
+    A fit that lacks a square has no canonical analysis, just as a plane has none.
 
     Attributes:
         factors: The names of the numeric factors.
@@ -50,6 +52,8 @@ class Fit:
         mixture: The factors that were fitted as a mixture, or None.
         coefficients: A dict by term.
         stderr: Their standard errors.
+        aliases: By term that was left out, since the design cannot estimate it: the multiple of it that each
+            coefficient holds.
         r_squared: The share of the response's variance that the fit explains.
         lack_of_fit: The test's `statistic` and `pvalue`, which are NaN unless a point was repeated within a block.
     """
@@ -65,6 +69,7 @@ class Fit:
         responses: Floats,
         labels: list[str],
         blocks: Indices,
+        aliases: Aliases,
     ) -> None:
         """`points` are coded. `blocks` gives each run's position in `labels`."""
         self.response, self.terms, self.order, self.coding = response, terms, terms.order, terms.coding
@@ -72,6 +77,7 @@ class Fit:
         self.points, self.responses = self.coding.natural(points), responses
         self.points[np.abs(self.points) < 1e-14 * np.abs(self.coding.unit)] = 0
         self.held: dict[str, Any] = {}
+        self.aliases = aliases
         self._found, self._labels, self._indicators = found, labels, indicators
         linear, both = (replace(terms, order=own).columns(points, indicators, points[:, :0]) for own in (1, self.order))
         runs = np.hstack([points, indicators])
@@ -84,7 +90,7 @@ class Fit:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A fit pickled by release 0.1.0 has numeric factors only."""
         plain = {"terms": Terms(state["coding"], state["order"], {}), "categories": {}, "mixture": None, "held": {}}
-        vars(self).update(plain | {"_indicators": state["points"][:, :0]} | state)
+        vars(self).update(plain | {"aliases": {}, "_indicators": state["points"][:, :0]} | state)
 
     def given(self, options: Mapping[str, Any]) -> "Fit":
         """The same fit with these categorical factors held, so that its analysis is that of their own surface."""
@@ -279,7 +285,7 @@ class Fit:
     def to_json(self) -> str:
         """The coefficients, the analysis of variance and the canonical analysis as a JSON object."""
         names = ["response", "factors", "order", "coefficients", "stderr", "pvalues", "r_squared", "steepest_ascent"]
-        names += ["stationary_point", "eigenvalues", "eigenvectors", "kind", "crest"]
+        names += ["stationary_point", "eigenvalues", "eigenvectors", "kind", "crest", "aliases"]
         levels = dict(zip(self.factors, zip(self.coding.low, self.coding.high, strict=True), strict=True))
         tables: dict[str, Any] = {
             "levels": levels,
@@ -303,7 +309,7 @@ class Fit:
     @cached_property
     def _exact(self) -> Canonical | None:
         surface = self.surface().composed(self.terms.basis)
-        if surface.hessian is None or not self.factors:
+        if surface.hessian is None or not self.factors or self.terms.lacks_a_square:
             return None
         is_rounding = np.abs(surface.hessian).max() <= 1e-12 * np.abs(self.responses).max()
         return self._canonical(Surface(surface.level, surface.gradient) if is_rounding else surface)

@@ -1,10 +1,13 @@
 """`fit_surface`: check the call, code the factors, and fit."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from pyrsm.analysis.aliasing import Aliases, aliases_of, describe_aliases, estimable_terms, twins_among
 from pyrsm.analysis.coding import Coding, levels_of, options_of
 from pyrsm.analysis.fit import Fit
 from pyrsm.analysis.mixtures import Mixture, find_mixture
@@ -16,6 +19,7 @@ from pyrsm.surfaces.inference import least_squares
 
 MOST_TERMS = 2000
 MOST_ENTRIES = 20_000_000  # runs times terms
+NEARLY_LINEAR = 0.999  # a correlation
 
 
 def fit_surface(
@@ -39,7 +43,8 @@ def fit_surface(
             then coded by their lowest and highest settings. By default all the other columns, but for those that
             number the runs.
         block: A column of labels. Each block gets its own intercept.
-        order: 1 for a plane, 2 for a full quadratic.
+        order: 1 for a plane, 2 for a quadratic. Squares and interactions that the design cannot estimate are left out,
+            with a warning: a two-level factorial gets its interactions, and no squares.
         sheet: Which sheet of a workbook, if several have these columns.
         decimal: "." or ",", for a table whose numbers leave that in doubt.
 
@@ -47,7 +52,7 @@ def fit_surface(
         The fit: its coefficients, its analysis of variance, and its canonical analysis.
 
     Raises:
-        ValueError: If the table cannot be read, or its runs cannot determine the surface.
+        ValueError: If the table cannot be read, or its runs cannot determine the main effects.
     """
     if order not in (1, 2):
         raise UsageError(f"order must be 1 or 2, not {describe(order)}.")
@@ -81,17 +86,57 @@ def fit_surface(
     labels = list(dict.fromkeys(table.blocks or [""]))
     blocks = np.array([labels.index(label) for label in table.blocks or [""] * len(table.responses)])
     coded, indicators = terms.coding.coded(settings), _indicators(table, categories)
-    found = least_squares(terms.columns(coded, indicators, np.eye(len(labels))[blocks, 1:]), table.responses)
-    names = terms.names([f"{table.block}[{label}]" for label in labels[1:]])
-    if lost := [term for term, is_estimable in zip(names, found.estimable, strict=True) if not is_estimable]:
-        points = count(len(np.unique(np.hstack([coded, indicators]), axis=0)), "different point")
-        advice = "Add runs, such as axial ones, or fit order=1." if order == 2 else "Add runs, or leave a factor out."
-        if categories:
-            advice += f" {listing(categories)} counted as categorical: leave out what is a note, or name it the block."
-        raise UsageError(
-            f"The design cannot estimate {listing(lost, 40)}: its {points} do not tell these terms apart. {advice}"
+    block_names = [f"{table.block}[{label}]" for label in labels[1:]]
+    columns, names = terms.columns(coded, indicators, np.eye(len(labels))[blocks, 1:]), terms.names(block_names)
+    found, aliases = least_squares(columns, table.responses), Aliases()
+    _check_twins(table, terms, is_estimable=bool(found.estimable.all()))
+    if not found.estimable.all():
+        is_main, is_square = terms.kinds(len(block_names))
+        if not (is_estimable := least_squares(columns[:, is_main], table.responses).estimable).all():
+            lost = np.array(names)[is_main][~is_estimable].tolist()
+            raise _too_few_points(lost, np.hstack([coded, indicators]), terms)
+        kept = estimable_terms(columns, is_main, is_square)
+        aliases, terms = aliases_of(columns, names, kept), terms.keeping(kept)
+        found, names = least_squares(columns[:, kept], table.responses), list(compress(names, kept))
+        warnings.warn(describe_aliases(aliases, names), stacklevel=2)
+    return Fit(response, terms, names, found, coded, indicators, table.responses, labels, blocks, aliases)
+
+
+def _check_twins(table: Table, terms: Terms, is_estimable: bool) -> None:
+    """Rounding in one of a factor's two units may let the fit tell them apart, on nothing but that rounding."""
+    columns = dict(compress(zip(table.factors, table.settings.T, strict=True), ~terms.is_share))
+    columns |= {
+        name: np.array([options.index(option) for option in table.categories[name]], float)
+        for name, options in terms.categories.items()
+    }
+    twins = twins_among(columns)
+    if is_estimable:
+        twins = [pair for pair in twins if abs(np.corrcoef([columns[name] for name in pair])[0, 1]) > NEARLY_LINEAR]
+    if not twins:
+        return
+    # Of two units, the coded one is the nearer to zero.
+    coded = {min(pair, key=lambda name: np.abs(columns[name]).max()) for pair in twins}
+    rest = [name for name in (*table.factors, *terms.categories) if name not in coded]
+    message = (
+        f"{', and '.join(f'{one!r} and {other!r}' for one, other in twins[:6])} change together in every run. If "
+        f"that is one factor in two units, such as coded and natural ones, name only one of them: factors={rest}. "
+        "Otherwise the experiment must vary them separately."
+    )
+    if not is_estimable:
+        raise UsageError(message)
+    warnings.warn(message, stacklevel=3)
+
+
+def _too_few_points(lost: list[str], runs: Floats, terms: Terms) -> UsageError:
+    points = count(len(np.unique(runs, axis=0)), "different point")
+    advice = f"Add runs, or {'fit order=1' if terms.mixture and terms.order == 2 else 'leave a factor out'}."
+    if terms.categories:
+        advice += (
+            f" {listing(terms.categories)} counted as categorical: leave out what is a note, or name it the block."
         )
-    return Fit(response, terms, names, found, coded, indicators, table.responses, labels, blocks)
+    return UsageError(
+        f"The design cannot estimate {listing(lost, 40)}: its {points} do not tell these terms apart. {advice}"
+    )
 
 
 def _check_size(table: Table, categories: Mapping[str, Sequence[Any]], order: int) -> None:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from pyrsm.analysis.aliasing import describe_aliases
+
 if TYPE_CHECKING:
     from pyrsm.analysis.fit import Fit
 
@@ -39,8 +41,9 @@ def held_options(fit: "Fit") -> str:
 def _parts(fit: "Fit") -> Iterable[str | pd.DataFrame]:
     levels = zip(fit.factors, fit.coding.low, fit.coding.high, fit.terms.is_share, strict=True)
     coded = "; ".join(f"{factor} {low:g} and {high:g}" for factor, low, high, is_share in levels if not is_share)
+    degree = "First" if fit.order == 1 else "Reduced second" if fit.aliases else "Second"
     sentences = [
-        f"{'First' if fit.order == 1 else 'Second'}-order surface of {fit.response}, from {len(fit.responses)} runs.",
+        f"{degree}-order surface of {fit.response}, from {len(fit.responses)} runs.",
         f"R-squared {fit.r_squared:.4f}.",
         *([f"Coded -1 and +1: {coded}."] if coded else []),
         *(
@@ -55,6 +58,8 @@ def _parts(fit: "Fit") -> Iterable[str | pd.DataFrame]:
         )
     yield " ".join(sentences)
     yield pd.DataFrame({"coefficient": fit.coefficients, "stderr": fit.stderr, "p": fit.pvalues})
+    if fit.aliases:
+        yield describe_aliases(fit.aliases, list(fit.coefficients))
     yield fit.anova
     if "residual" not in fit.anova.index:
         yield "There are as many terms as runs, so nothing can be tested. Add runs."
@@ -62,6 +67,8 @@ def _parts(fit: "Fit") -> Iterable[str | pd.DataFrame]:
         yield "Lack of fit cannot be tested: that takes a repeated point, and more points than terms."
     elif fit.lack_of_fit.pvalue < 0.05:
         yield f"The lack of fit is significant (p = {fit.lack_of_fit.pvalue:.2g}): the surface misses some shape."
+    if fit.terms.lacks_a_square:
+        yield "Without its squares the surface cannot show a peak. For that, add centre points and axial runs."
     if not fit.factors:
         return
     views = list(islice(by_options(fit), MOST_SHOWN + 1)) if fit.order == 2 else [fit]

@@ -1,16 +1,16 @@
 """The terms of a fit. Each is the product of two entries of (1, the numeric factors, the indicators of options)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 from typing import Any
 
 import numpy as np
 
 from pyrsm.analysis.coding import Coding
 from pyrsm.analysis.mixtures import Mixture
-from pyrsm.arrays import Floats
+from pyrsm.arrays import Floats, Mask
 from pyrsm.surfaces.regression import Surface
 
 
@@ -27,6 +27,7 @@ class Terms:
     order: int
     categories: Mapping[str, Sequence[Any]]
     mixture: Mixture | None = None
+    left_out: frozenset[tuple[int, int]] = frozenset()  # pairs that the design cannot estimate
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
@@ -40,7 +41,21 @@ class Terms:
             for a, b in combinations_with_replacement(entries, 2)
             if self.order == 2 and (owners[a] != owners[b] or (a <= size and owners[a] not in shares))
         ]
-        return [(0, 0)] * (not shares) + linear + products
+        return [(0, 0)] * (not shares) + linear + [pair for pair in products if pair not in self.left_out]
+
+    def kinds(self, blocks: int) -> tuple[Mask, Mask]:
+        """Which columns are main terms, that no fit can do without, and which are squares."""
+        shares = set((1 + np.flatnonzero(self.is_share)).tolist())
+        is_main = [a == 0 or (a in shares) != (b in shares) for a, b in self.pairs]
+        is_square, places = [a == b != 0 for a, b in self.pairs], [self._first_block] * blocks
+        return np.insert(is_main, places, True), np.insert(is_square, places, False)
+
+    def keeping(self, columns: Mask) -> "Terms":
+        return replace(self, left_out=frozenset(compress(self.pairs, ~self.split(columns)[0])))
+
+    @property
+    def lacks_a_square(self) -> bool:
+        return any(a == b for a, b in self.left_out)
 
     def names(self, blocks: Sequence[str]) -> list[str]:
         """With the blocks' terms in their place. If two would be alike, the factors' names are set in backticks."""
@@ -72,7 +87,7 @@ class Terms:
         terms = entries[:, first] * entries[:, second]
         return np.hstack([terms[:, : self._first_block], blocks, terms[:, self._first_block :]])
 
-    def split(self, coefficients: Floats) -> tuple[Floats, Floats]:
+    def split(self, coefficients: Any) -> tuple[Any, Any]:
         """Those of the pairs, and those of the blocks."""
         blocks = self._first_block + np.arange(coefficients.size - len(self.pairs))
         return np.delete(coefficients, blocks), coefficients[blocks]

@@ -141,12 +141,6 @@ def test_the_surface_as_a_pyomo_expression():
         fit.expression([m.x["a"]])
 
 
-def test_a_design_that_cannot_estimate_a_term_says_which():
-    runs = experiment(design=lambda levels, seed: pyrsm.designs.full_factorial(levels, centre_points=3, seed=seed))
-    with pytest.raises(ValueError, match=r"cannot estimate 'a\^2', 'b\^2': its 5 different points"):
-        pyrsm.fit_surface(runs, "y", LEVELS)
-
-
 def test_design_run_and_fit_on_the_command_line(tmp_path, capsys):
     path = str(tmp_path / "runs.csv")
     design = ["design", "central-composite", "--factors", "a=10:20", "b=0.1:0.3", "--response", "y", "-o", path]
