@@ -20,7 +20,8 @@ def meaning(
 ) -> Solution:
     """`point` and `value` are what the Pyomo model holds after the call."""
     ending, is_linear, is_mixed = report.ending, isinstance(program, LinearProgram), bool(program.integer.any())
-    reason = f"{ending}: {report.message.strip().rstrip('.')}" if report.message.strip() else ending
+    message = report.message.strip().rstrip(".")
+    reason = f"{ending}: {message}" if message and not message.endswith(ending) else ending
     has_point = report.has_point and ending not in WITHOUT_OPTIMUM
     is_feasible = has_point and is_within_domain(program, point) and is_sound(program, point, value)
     # GLPK calls a point that is within its gap merely feasible.

@@ -150,6 +150,7 @@ def solve(
     highs = Highs(program, mip_rel_gap=tolerance, mip_abs_gap=1e-9, **options)
     if not is_mixed and program.matrix.shape[0] > MOST_ROWS_FOR_SIMPLEX:
         highs.setOptionValue("solver", "ipm")
+        highs.setOptionValue("threads", 0)  # as many as HiGHS likes
     if most_nodes is not None:
         highs.setOptionValue("mip_max_nodes", most_nodes)
     highs.watch(clock, is_mixed)

@@ -15,6 +15,7 @@ import casadi as ca
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import capture_output
+from pyomo.contrib.appsi import base as appsi
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 from pyomo.opt.solver import SystemCallSolver
@@ -60,6 +61,8 @@ class NamedSolver:
             name = given if isinstance(given, str) else getattr(solver, "name", None) or _class_name(solver)
             if name == "pyrsm":
                 raise UsageError("solver must be an ordinary solver for pyrsm's steps, not pyrsm itself. Leave it out.")
+            if isinstance(solver, appsi.Solver) and not isinstance(solver, appsi.LegacySolverInterface):
+                raise UsageError(f"Pass an APPSI solver as pyo.SolverFactory('appsi_{name.lower()}') gives it.")
             takes_flag = "exception_flag" in inspect.signature(solver.available).parameters
             if not (solver.available(False) if takes_flag else solver.available()):
                 raise UsageError(

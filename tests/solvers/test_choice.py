@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from helpers import bowl_model, never
 from numpy.testing import assert_allclose
+from pyomo.contrib.appsi import solvers as appsi
 from pyomo.contrib.solver.solvers.highs import Highs
 from twins import Twins, blending, curved_plants, disc, plants
 
@@ -90,7 +91,13 @@ def test_the_command_line_passes_it_on(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     ("solver", "words"),
-    [("no_such_solver", "'no_such_solver' is not available"), (3, "must be"), (Highs, "must be"), ("pyrsm", "must be")],
+    [
+        ("no_such_solver", "'no_such_solver' is not available"),
+        (3, "must be"),
+        (Highs, "must be"),
+        ("pyrsm", "must be"),
+        (appsi.Highs(), "appsi_highs"),
+    ],
 )
 def test_what_is_no_solver_is_refused_before_a_run(solver, words, capfd):
     with pytest.raises(ValueError, match=words):
