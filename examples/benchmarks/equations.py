@@ -4,12 +4,15 @@
 
 Prints each solver's objective, its largest violation of a constraint, and its calls of the black boxes. pyrsm gets no
 gradients. `contrib.trustregion` gets them, and each counts as one call for each argument, as a finite difference would.
-It calls a box at one point several times, so the table also has the count without those repeats. It needs `ipopt` on
-the PATH.
+It calls a box at one point several times, so the table also has the count without those repeats. Its row is the best
+of eight settings. It needs `ipopt` on the PATH.
 """
 
+import contextlib
 import logging
 import runpy
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -108,30 +111,42 @@ def by_pyrsm(m, _):
     return m
 
 
-def by_trustregion(m, decisions):
+def by_trustregion(radius, is_levelled, m, decisions):
+    """Its first model of a box is zero, or if it `is_levelled`, the box's value at the start."""
+    first = {"ext_fcn_surrogate_map_rule": lambda _, call: pyo.value(call)} if is_levelled else {}
     with quietly():
-        return pyo.SolverFactory("trustregion", maximum_iterations=200).solve(m, decisions)
+        return pyo.SolverFactory("trustregion", trust_radius=radius).solve(m, decisions, **first)
 
 
 def measure(build, solve):
     """The objective, the largest violation, the calls, and those without repeats."""
-    boxes = Boxes(has_gradients=solve is by_trustregion)
+    boxes = Boxes(has_gradients=solve is not by_pyrsm)
     solved = solve(*build(boxes))
     counts, (m, _) = (boxes.calls, sum(boxes.distinct.values())), build(Boxes(False))
     for variable in m.component_data_objects(pyo.Var):
         variable.set_value(solved.find_component(variable.name).value, skip_validation=True)
     violation = max(-row.slack() for row in m.component_data_objects(pyo.Constraint))
-    return pyo.value(next(m.component_data_objects(pyo.Objective))), max(violation, 0.0), *counts
+    return pyo.value(next(m.component_data_objects(pyo.Objective))), max(0.0, violation), *counts
+
+
+def best_of_trustregion(build):
+    """Of its answers that are feasible and lowest, to four digits, the one with the fewest calls."""
+    found = []
+    for settings in product([0.1, 1, 10, 100], [False, True]):
+        with contextlib.suppress(ArithmeticError):  # one of its subproblems was infeasible
+            found.append(measure(build, partial(by_trustregion, *settings)))
+    return min(found, key=lambda own: (own[1] > 1e-4, float(f"{own[0]:.4g}"), own[2]), default=None)
 
 
 def main():
-    logging.getLogger("pyomo").setLevel(logging.ERROR)
+    logging.getLogger("pyomo").setLevel(logging.CRITICAL)
     has_peer = pyo.SolverFactory("ipopt").available(exception_flag=False)
     print("model | solver | objective | violation | calls | without repeats")
     for build in MODELS:
-        for solve in [by_pyrsm, by_trustregion][: 1 + has_peer]:
-            cells = "{:.7f} | {:.0e} | {} | {}".format(*measure(build, solve))
-            print(build.__name__, solve.__name__.removeprefix("by_"), cells, sep=" | ", flush=True)
+        rows = {"pyrsm": measure(build, by_pyrsm)} | ({"trustregion": best_of_trustregion(build)} if has_peer else {})
+        for solver, row in rows.items():
+            cells = "failed" if row is None else "{:.7f} | {:.0e} | {} | {}".format(*row)
+            print(build.__name__, solver, cells, sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

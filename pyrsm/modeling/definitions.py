@@ -14,8 +14,10 @@ import numpy as np
 
 from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.modeling.implicit import states_of
+from pyrsm.modeling.scaling import Scaling
 from pyrsm.problem.building import Row, Variables
 from pyrsm.problem.equations import SOLVED, Equations
+from pyrsm.problem.problem import Problem
 from pyrsm.problem.symbolic import column, depends_on_each, each_depends_on, pick
 
 
@@ -28,6 +30,13 @@ class Definitions:
     names: Sequence[str]  # of those rows
     defined: Mapping[str, tuple[int, str]]  # by its equality: a variable's place, and the row that has its bounds
     equations: Equations
+
+    def added_to(self, problem: Problem) -> Problem:
+        """A state that physics holds at its bound, as an empty stream, may come out a little beyond it."""
+        if (rows := problem.stochastic) is not None and self.equations.implicit:
+            sizes = {bounds: problem.magnitude[place] for place, bounds in self.defined.values()}
+            rows = replace(rows, leeway=SOLVED * np.array([sizes.get(name, 0.0) for name in rows.names]))
+        return replace(problem, definitions=self.values, equations=self.equations, stochastic=rows)
 
     def duals(self, x: Floats, means: Floats, others: Mapping[str, float]) -> tuple[dict[str, float], dict[int, float]]:
         """From the other rows' duals: the equalities', at which each defined variable is stationary, and its own."""
@@ -51,24 +60,37 @@ class Reduced(NamedTuple):
 
 
 def with_definitions(
-    variables: Variables, start: Floats, rows: list[Row], goal: ca.SX, means: ca.SX, is_input: Mask, may_solve: bool
+    variables: Variables,
+    start: Floats,
+    rows: list[Row],
+    goal: ca.SX,
+    means: ca.SX,
+    is_input: Mask,
+    scaling: Scaling | None,
 ) -> Reduced:
     """Linear equalities are solved one by one. If a variable could take up one that is left, all are one system.
 
-    That needs `may_solve`. An equality that is still left becomes a simulated constraint.
+    That needs the model's `scaling`. An equality that is still left becomes a simulated constraint.
     """
-    may_follow = ~(is_input | np.array(variables.integer, bool)) & np.less(variables.lower, variables.upper)
+    is_continuous = ~np.array(variables.integer, bool) & np.less(variables.lower, variables.upper)
+    may_follow, may_tear = is_continuous & ~is_input, is_continuous & is_input
     model, x = _Substitution(variables, start, rows, goal, means), column(variables.symbols)
     stuck = _solve_linear(model, may_follow)
-    is_open = may_solve and np.any(depends_on_each(column(row.body for row in stuck), x) & may_follow)
-    if is_open and (states := states_of(variables, start, rows, means, may_follow)) is not None:
+    is_open = np.any(depends_on_each(column(row.body for row in stuck), x) & may_follow)
+    if (
+        is_open
+        and scaling
+        and (states := states_of(variables, start, rows, means, may_follow, may_tear, scaling)) is not None
+    ):
         model = _Substitution(variables, start, rows, goal, means)
-        model.define(states.rows, states.variables, states.values, leeway=SOLVED * states.sizes)
+        model.define(states.rows, states.variables, states.values)
         return model.reduced(ca.Function("residuals", [x, means], [states.residuals]))
     return model.reduced()
 
 
 class _Substitution:
+    """A model from which variables are being taken out."""
+
     def __init__(self, variables: Variables, start: Floats, rows: list[Row], goal: ca.SX, means: ca.SX) -> None:
         self.x, self.means, self.rows, self._goal = column(variables.symbols), means, rows, goal
         self.lower, self.upper = np.array(variables.lower, float), np.array(variables.upper, float)
@@ -76,13 +98,13 @@ class _Substitution:
         self._written, self._names = [goal, *(row.body for row in rows)], [row.name for row in rows]
         self._defined: dict[str, tuple[int, str]] = {}
 
-    def define(self, rows: Indices, places: Indices, values: ca.SX, leeway: Floats) -> None:
-        """Each of these rows gives way to the bounds of its variable, which rounding may pass by the `leeway`."""
+    def define(self, rows: Indices, places: Indices, values: ca.SX) -> None:
+        """Each of these rows gives way to the bounds of its variable."""
         kept = [self.rows[at] for at in np.setdiff1d(np.arange(len(self.rows)), rows)]
-        for at, own, room in zip(rows.tolist(), places.tolist(), leeway, strict=True):
+        for at, own in zip(rows.tolist(), places.tolist(), strict=True):
             self._defined[self.rows[at].name] = own, (bounds := f"bounds of {self._variables.names[own]}")
             if np.isfinite([self.lower[own], self.upper[own]]).any():
-                kept.append(Row(bounds, self.lower[own] - room, self.x[own], self.upper[own] + room))
+                kept.append(Row(bounds, self.lower[own], self.x[own], self.upper[own]))
         parts = [self._goal, self._values, *(row.body for row in kept)]
         self._goal, self._values, *bodies = ca.substitute(parts, [pick(self.x, places)], [values])
         self.rows = [row._replace(body=body) for row, body in zip(kept, bodies, strict=True)]
@@ -120,4 +142,4 @@ def _solve_linear(model: _Substitution, may_follow: Mask) -> list[Row]:
         uses = np.diff(ca.jacobian_sparsity(bodies, x).colind()) + np.isfinite([model.lower, model.upper]).sum(axis=0)
         own = min(options, key=lambda own: (uses[own], -own))
         value = (rows[at].lower - ca.substitute(rows[at].body, x[own], ca.SX(0))) / float(slopes[own])
-        model.define(np.array([at]), np.array([own]), value, leeway=np.zeros(1))
+        model.define(np.array([at]), np.array([own]), value)

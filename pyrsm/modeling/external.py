@@ -73,6 +73,8 @@ def _is_number(argument: Any) -> bool:
 
 
 class _Nested:
+    """Evaluates a call at these values of its variables, and leaves the model as it is."""
+
     def __init__(self, node: Any, variables: list[Any]) -> None:
         self._node, self._variables = node, variables
 

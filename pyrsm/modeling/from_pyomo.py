@@ -19,12 +19,12 @@ from pyrsm.modeling.definitions import with_definitions
 from pyrsm.modeling.estimated import EstimatedBlock
 from pyrsm.modeling.reader import Reader, check_model, only_objective
 from pyrsm.modeling.recourse import RandomParam, Recourse
+from pyrsm.modeling.scaling import Scaling
 from pyrsm.modeling.simulation import Simulation
 from pyrsm.modeling.sos import with_ordered_sets
 from pyrsm.modeling.stand_ins import with_stand_ins
 from pyrsm.modeling.steps import steps_of, with_ties, within_steps
 from pyrsm.problem.building import MOST_INPUTS, Row, build_problem, check_input_count, check_variable_count
-from pyrsm.problem.equations import NO_EQUATIONS
 from pyrsm.problem.risk import Tail
 from pyrsm.problem.symbolic import column, depends_on_each, each_depends_on
 from pyrsm.run.black_box import told
@@ -130,7 +130,10 @@ def compile_model(
         first, start, rows, steps = with_ties(first, start, rows, steps, is_read, reader.means)
     x = column(first.symbols)
     is_kept = _read_by(inputs, second, x) | np.isin(np.arange(start.size), list(steps))
-    first, rows, goal, definitions = with_definitions(first, start, rows, goal, reader.means, is_kept, second is None)
+    scaling = Scaling.of(model) if second is None else None
+    first, rows, goal, definitions = with_definitions(
+        first, start, rows, goal, reader.means, is_kept, scaling if second is None else None
+    )
     reads = [depends_on_each(own, x) for s, own in zip(simulations, inputs, strict=True) for _ in s.quantities()]
     if stand_ins and reads:
         check_input_count(_subject(simulations), int(np.any(reads, axis=0).sum()))
@@ -154,9 +157,9 @@ def compile_model(
         choices=choices_among(variables),
         steps=steps,
         log=_log(simulations, variables, reads),
-        definitions=None if definitions is None else definitions.values,
-        equations=NO_EQUATIONS if definitions is None else definitions.equations,
     )
+    problem = problem if scaling is None else scaling.added_to(problem)
+    problem = problem if definitions is None else definitions.added_to(problem)
     if second is not None and (limits := problem.stochastic) is not None and limits.is_equation.any():
         raise UsageError(
             f"Constraint '{limits.names[int(np.argmax(limits.is_equation))]}' is an equality on a mean. In a two-stage "

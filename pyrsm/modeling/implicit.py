@@ -15,16 +15,16 @@ from scipy.sparse import csgraph
 
 from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.errors import UsageError
+from pyrsm.modeling.newton import root_of
+from pyrsm.modeling.scaling import Scaling
 from pyrsm.problem.building import Row, Variables, build_problem
-from pyrsm.problem.equations import SOLVED
 from pyrsm.problem.problem import Problem
 from pyrsm.problem.symbolic import column, depends_on_each, each_depends_on, pick
 from pyrsm.subproblems.feasibility import ScaledConstraints
 from pyrsm.subproblems.start import with_feasible_start
 
 MOST_EQUATIONS = 5000  # choosing the states takes a dense matrix
-STAGES = 4  # on the way from the known solution, so that Newton's method stays with its root
-NEWTON = {"error_on_fail": False, "show_eval_warnings": False, "abstol": 1e-13, "abstolStep": 1e-14, "max_iter": 30}
+LESS = 1e-3  # the weight of a variable that is to be a state only if no other will do
 
 
 class States(NamedTuple):
@@ -34,13 +34,18 @@ class States(NamedTuple):
     variables: Indices
     values: ca.SX  # in the other variables and the means. They are NaN where there is no solution.
     residuals: ca.SX
-    sizes: Floats
 
 
 def states_of(
-    variables: Variables, start: Floats, rows: Sequence[Row], means: ca.SX, may_follow: Mask
+    variables: Variables,
+    start: Floats,
+    rows: Sequence[Row],
+    means: ca.SX,
+    may_follow: Mask,
+    may_tear: Mask,
+    scaling: Scaling,
 ) -> States | None:
-    """None if no variable that `may_follow` can take up a change in a mean."""
+    """None if no variable that `may_follow` can take up a change in a mean. An input `may_tear` instead."""
     x, places = column(variables.symbols), np.flatnonzero([row.lower == row.upper for row in rows])
     pattern = _pattern(column(rows[at].body for at in places), x)
     is_simulated = each_depends_on(column(rows[at].body for at in places), means)
@@ -53,29 +58,37 @@ def states_of(
             f"{places.size:,} equations, and the limit is {MOST_EQUATIONS:,}. Move a part of it into the simulation."
         )
     equations = [rows[at] for at in places]
-    system = _solved_once(variables, start, equations, means)
+    system = _solved_once(variables, start, equations, means, scaling)
     scaled = sparse.diags_array(1 / (sizes := ScaledConstraints(system).size)) @ system.constraints.jacobian(
         system.start
     )
-    options = np.flatnonzero(may_follow & (pattern.sum(axis=0) > 0))
+    options = np.flatnonzero((may_follow | may_tear) & (pattern.sum(axis=0) > 0))
     slopes = np.nan_to_num(scaled[:, options].toarray(), posinf=0, neginf=0) * system.magnitude[options]
     inequalities = _pattern(column(row.body for row in rows if row.lower != row.upper), x).sum(axis=0)
-    own = _independent(slopes * _freedom(system, inequalities)[options])
+    # A variable with a range that stands in one equation, as a duty does, is what an engineer decides. It is better
+    # to let the search find an input that closes the equations than to make that a state.
+    is_decided = np.isfinite(system.upper - system.lower)[: start.size] & (pattern.sum(axis=0) == 1)
+    is_decided &= pattern[is_simulated].sum(axis=0) == 0
+    preference = _freedom(system, inequalities) * np.where(may_tear, LESS, np.where(is_decided, LESS**2, 1))
+    own = _independent(slopes * preference[options])
+    own = own[may_follow[options[own]]]
     # An equation that is left over becomes a simulated constraint. A plain one, such as a mixer's, serves best.
     kept = _independent(slopes[:, own].T * np.where(is_simulated, 100, pattern[:, options[own]].sum(axis=1)), own.size)
     kept, states = _downstream(pattern, kept, options[own], is_simulated)
     if not kept.size:
         return None
     residuals = column((equations[at].body - equations[at].lower) / sizes[at] for at in kept)
-    values, left = _by_newton(residuals, ca.vertcat(x, means), states, system.start, system.magnitude[states])
-    return States(places[kept], states, values, left, system.magnitude[states])
+    values, left = _by_newton(residuals, ca.vertcat(x, means), states, system)
+    return States(places[kept], states, values, left)
 
 
 def _pattern(bodies: ca.SX, x: ca.SX) -> sparse.csr_array:
     return sparse.csr_array(ca.DM(ca.jacobian_sparsity(bodies, x), 1).sparse())
 
 
-def _solved_once(variables: Variables, start: Floats, equations: Sequence[Row], means: ca.SX) -> Problem:
+def _solved_once(
+    variables: Variables, start: Floats, equations: Sequence[Row], means: ca.SX, scaling: Scaling
+) -> Problem:
     """The equations alone, with the means as further variables. Its start is the solution nearest to the user's."""
     x, count = column(variables.symbols), means.numel()
     residuals = column(row.body - row.lower for row in equations)
@@ -86,7 +99,7 @@ def _solved_once(variables: Variables, start: Floats, equations: Sequence[Row], 
     # Newton's method cannot begin where a variable has no slope, as y has at zero in y ** 2.
     is_flat = (abs(linearized(start, levels)[1].sparse()).sum(axis=0) == 0) & depends_on_each(residuals, x)
     start = np.where(np.ravel(is_flat), np.minimum(start + 1, (start + np.array(variables.upper)) / 2), start)
-    for _ in range(STAGES):  # to the means that the initial values suggest
+    for _ in range(4):  # to the means that the initial values suggest
         misses, _, slopes = (np.nan_to_num(own.full(), posinf=0, neginf=0) for own in linearized(start, levels))
         step = np.linalg.lstsq(slopes, misses.ravel(), rcond=None)[0]
         if np.isfinite(linearized(start, levels - step)[0].full()[slopes.any(axis=1)]).all():
@@ -95,7 +108,7 @@ def _solved_once(variables: Variables, start: Floats, equations: Sequence[Row], 
         ["a mean"] * count, ca.vertsplit(means), [-np.inf] * count, [np.inf] * count, [False] * count
     )
     system = build_problem(both, np.append(start, levels), equations, ca.SX(0, 1), ca.SX(0), 1.0, [])
-    return with_feasible_start(system)
+    return with_feasible_start(scaling.added_to(system))
 
 
 def _freedom(system: Problem, inequalities: Floats) -> Floats:
@@ -110,7 +123,7 @@ def _independent(matrix: Floats, count: int | None = None) -> Indices:
     if not matrix.size:
         return np.zeros(0, np.intp)
     triangle, order = linalg.qr(matrix, mode="r", pivoting=True)
-    return np.sort(order[: count or np.count_nonzero(np.abs(np.diag(triangle)) > 1e-11)])
+    return np.sort(order[: count if count is not None else np.count_nonzero(np.abs(np.diag(triangle)) > 1e-13)])
 
 
 def _downstream(
@@ -126,18 +139,11 @@ def _downstream(
     return rows[is_reached], states[is_reached]
 
 
-def _by_newton(residuals: ca.SX, symbols: ca.SX, states: Indices, known: Floats, sizes: Floats) -> tuple[ca.SX, ca.SX]:
-    """The states' values, and the residuals that are left. `known` is a solution, in all the symbols."""
-    is_given = depends_on_each(residuals, symbols) & ~np.isin(np.arange(known.size), states)
-    given, unknown = pick(symbols, is_given), ca.SX.sym("states", states.size)
+def _by_newton(residuals: ca.SX, symbols: ca.SX, states: Indices, known: Problem) -> tuple[ca.SX, ca.SX]:
+    """The states' values, and the residuals that are left. The `known` start is a solution, in all the symbols."""
+    is_given = depends_on_each(residuals, symbols) & ~np.isin(np.arange(known.start.size), states)
+    given, unknown, sizes = pick(symbols, is_given), ca.SX.sym("states", states.size), known.magnitude[states]
     system = ca.Function("system", [unknown, given], [ca.substitute(residuals, pick(symbols, states), unknown * sizes)])
-    newton, wanted = ca.rootfinder("newton", "newton", system, NEWTON), ca.MX.sym("given", given.numel())
-    found = ca.MX(ca.DM(known[states] / sizes))
-    for share in np.linspace(0, 1, STAGES + 1)[1:]:
-        found = newton(found, (1 - share) * known[is_given] + share * wanted)
-    left = system(found, wanted)
-    guess = ca.if_else(ca.sumsqr(left) <= SOLVED**2, found, np.nan)
-    # Only the last solve is differentiated. It begins at the root, and so takes no step.
-    path = ca.Function("path", [wanted], [guess, left], {"never_inline": True, "is_diff_out": [False, False]})
-    guess, left = path(given)
-    return newton(guess, given) * sizes, left
+    bounds = np.array([known.lower, known.upper])[:, states] / sizes
+    root, left = root_of(system, given, (known.start[states] / sizes, known.start[is_given]), bounds)
+    return root * sizes, left

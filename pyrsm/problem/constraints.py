@@ -20,6 +20,7 @@ class Constraints:
     body: ca.Function
     lower: Floats
     upper: Floats
+    least_sizes: Floats | float = 0.0  # by the model's scaling factors
 
     @classmethod
     def from_rows(cls, x: ca.SX, rows: Sequence[tuple[str, float, ca.SX, float]]) -> "Constraints":
@@ -64,6 +65,7 @@ class StochasticConstraints:
     body: ca.Function
     lower: Floats
     upper: Floats
+    leeway: Floats | float = 0.0  # by which rounding may pass a limit
 
     @property
     def is_equation(self) -> Mask:
@@ -83,5 +85,6 @@ class StochasticConstraints:
         """One entry for each finite limit, which is positive where that is violated."""
         x, means = (ca.SX.sym(name, self.body.numel_in(place)) for place, name in enumerate(("x", "means")))
         body = self.body(x, means)
-        sides = [pick(body - self.upper, np.isfinite(self.upper)), pick(self.lower - body, np.isfinite(self.lower))]
+        lower, upper = self.lower - self.leeway, self.upper + self.leeway
+        sides = [pick(body - upper, np.isfinite(upper)), pick(lower - body, np.isfinite(lower))]
         return ca.Function("excess", [x, means], [column(sides)])

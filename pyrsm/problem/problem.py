@@ -51,6 +51,7 @@ class Problem:
     steps: Mapping[int, Steps] = field(default_factory=dict)  # by variable
     objective_name: str = "objective"
     equations: Equations = NO_EQUATIONS
+    least_sizes: Floats | float = 0.0  # of the variables, by the model's scaling factors
     is_smooth: bool = False  # whether all the black boxes are meant to be smooth and free of noise
 
     @property
@@ -117,7 +118,9 @@ class Problem:
         x, means = self.symbols()
         slopes = ca.Function("slopes", [x, means], [ca.jacobian(self.objective(x, means), x)])(self.start, 1).sparse()
         start = self.start if self.is_guessed is None else np.where(self.is_guessed, 0, self.start)
-        return typical_sizes(self.start, start, self.lower, self.upper, self.constraints, slopes)
+        return typical_sizes(
+            self.start, np.maximum(np.abs(start), self.least_sizes), self.lower, self.upper, self.constraints, slopes
+        )
 
     @cached_property
     def switches(self) -> Mask:

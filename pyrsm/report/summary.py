@@ -51,6 +51,8 @@ def decision(values: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def limits(lower: float, upper: float) -> str:
+    if lower == upper:
+        return f"a target of {lower:g}"
     if math.isfinite(upper - lower):
         return f"{lower:g} to {upper:g}"
     return f"at most {upper:g}" if math.isfinite(upper) else f"at least {lower:g}"

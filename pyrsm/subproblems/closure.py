@@ -13,7 +13,7 @@ from pyrsm.problem.problem import Problem
 from pyrsm.subproblems.feasibility import OUTSIDE_SOLVERS, ScaledConstraints
 
 ACTIVE = 1e-7  # a row or a bound with less slack than this share of its size
-RELUCTANCE = 1e-3  # of an input that no equation holds, so that it moves only if nothing else will do
+LESS = 0.03  # An input that an equation holds moves first, the algebra so much less, and other inputs less again.
 NEWTON_STEPS = 8
 
 
@@ -32,7 +32,7 @@ class Closure:
         is_free = ~problem.integer & (np.minimum(x - problem.lower, problem.upper - x) > ACTIVE * size)
         held = abs(direct[self._rows]) @ sparse.diags_array(is_free * 1.0)
         self.is_tear = held.sum(axis=1) > 0
-        self._units = is_free * size * np.where(problem.is_input & (held.sum(axis=0) == 0), RELUCTANCE, 1)
+        self._units = is_free * size * np.where(problem.is_input, np.where(held.sum(axis=0), 1, LESS**2), LESS)
         self._exact, self._values = ScaledConstraints(problem), exact.values(x)
         self._active = np.minimum(self._values - exact.lower, exact.upper - self._values) <= ACTIVE * self._exact.size
         self._algebra = exact.jacobian(x)[np.flatnonzero(self._active)]

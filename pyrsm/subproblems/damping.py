@@ -12,13 +12,16 @@ from scipy.sparse.linalg import splu
 
 from pyrsm.arrays import Floats
 from pyrsm.problem.problem import Problem
+from pyrsm.subproblems.nonlinear import LARGE
 
 
 class Damping:
     """The least multiple of the identity that makes the Hessian's Schur complement in the inputs convex."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, rows = problem, problem.constraints
+        # A flowsheet is large, but its equations leave few variables free, and damping would only shorten its steps.
+        self.may_be_needed = problem.algebraic.size - np.sum(rows.lower == rows.upper) > LARGE
 
     def needed(self, x: Floats, means: Floats, axes: Floats, whole: Floats, simulated: Floats) -> float:
         """The Hessians are along the columns of `axes`: the objective's with the algebra held, and the surfaces'."""

@@ -18,7 +18,7 @@ class ScaledConstraints:
         size = np.nan_to_num(abs(constraints.jacobian(start)) @ problem.magnitude, nan=0, posinf=0)
         # A nonlinear constraint may be flat at the start, and its limits then tell more.
         limits = np.nan_to_num(np.abs([constraints.lower, constraints.upper]), posinf=0).min(axis=0)
-        size = np.where(size > 0, size, limits)
+        size = np.maximum(np.where(size > 0, size, limits), constraints.least_sizes)
         self.size = np.where(size > 0, size, 1)
 
     def violation(self, x: Floats) -> Floats:

@@ -33,6 +33,10 @@ FOR_LARGE_ALGEBRA = {
     "ipopt.constr_mult_init_max": 0.0,
     "ipopt.bound_mult_init_method": "mu-based",
 }
+# Unexpanded, each derivative of each quantity would solve the equations downstream of the means again.
+FOR_STATES = {"expand": True, "oracle_options": {"cse": True}, "ipopt.tol": 1e-8, "ipopt.max_iter": 100}
+# Each step begins at a solution of the equations. Ipopt would first push a trace flow far off its bound, and lose that.
+WARM_START = {"ipopt.bound_push": 1e-6, "ipopt.bound_frac": 1e-6, "ipopt.mu_init": 1e-3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +94,11 @@ class NonlinearModel:
         problem, model = self._problem, self._model(integer)
         # Expanding finds the sparsity of large algebra, but is slow on the dense surfaces of many inputs.
         is_large = problem.algebraic.size > max(LARGE, problem.inputs.size**2 / 10)
-        return solvers.nonlinear(
-            model, np.append(integer, np.zeros(self._elastic, bool)), FOR_LARGE_ALGEBRA if is_large else {}
-        )
+        rows, has_states = problem.constraints, bool(problem.equations.implicit)
+        is_flowsheet = has_states or (problem.algebraic.size > 0 and np.any((rows.lower == rows.upper) & ~rows.linear))
+        wanted = (FOR_LARGE_ALGEBRA, is_large), (FOR_STATES, has_states), (WARM_START, is_flowsheet)
+        options = {name: value for own, applies in wanted if applies for name, value in own.items()}
+        return solvers.nonlinear(model, np.append(integer, np.zeros(self._elastic, bool)), options)
 
     @cached_property
     def _continuous(self) -> Ipopt | BonminModel | PyomoNonlinear:

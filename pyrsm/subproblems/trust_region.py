@@ -323,7 +323,10 @@ class TrustRegion:
         if self.linear is not None:
             return self.linear.solve(centre, surfaces, self.region.scale, radius, held, worth), worth
         derivatives, unit, damping = self._derivatives_at(centre, surfaces), self._unit(radius), 0.0
-        if self.is_large and (hessian := self.expansion(centre, surfaces).scaled(radius).hessian) is not None:
+        if (
+            self._damping.may_be_needed
+            and (hessian := self.expansion(centre, surfaces).scaled(radius).hessian) is not None
+        ):
             basis, weights = radius * self.region.basis, derivatives[0].ravel()[-len(surfaces) :]
             bends = (weight * s.hessian for weight, s in zip(weights, surfaces, strict=True) if s.hessian is not None)
             simulated = basis.T @ sum(bends, np.zeros((len(basis),) * 2)) @ basis

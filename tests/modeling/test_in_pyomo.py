@@ -101,21 +101,12 @@ def second_objective(m):
     m.risk = pyo.Objective(expr=m.x[0])
 
 
-def external_function(m):
-    m.lookup = pyo.ExternalFunction(lambda x: x)
-    m.limit = pyo.Constraint(expr=m.lookup(m.x[0]) <= 1)
-
-
 def rounding(m):
     m.cost.expr += pyo.floor(m.x[0])
 
 
 def simulated_constraint(m):
     m.service = pyo.Constraint(expr=m.sim.mean <= 1)
-
-
-def simulated_equality(m):
-    m.service = pyo.Constraint(expr=m.sim.mean == 1)
 
 
 def risk(m):
@@ -170,9 +161,7 @@ def unbounded_algebra(m):
     ("spoil", "message"),
     [
         (second_objective, "2 active objectives: 'cost', 'risk'"),
-        (external_function, "Constraint 'limit' uses the function 'lookup', which has no CasADi form"),
         (rounding, "Objective 'cost' uses the function 'floor'"),
-        (simulated_equality, "Constraint 'service' is an equality on a simulated mean"),
         (unbounded_ordered_set, r"Nothing bounds the variable 'spare\[0\]' in the SOSConstraint 'one_of'"),
         (disjunction, "'either"),
         (logical_constraint, "LogicalConstraint 'logic'"),

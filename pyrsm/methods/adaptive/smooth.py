@@ -18,7 +18,10 @@ from pyrsm.subproblems.region import Region
 from pyrsm.subproblems.trust_region import TrustRegion
 from pyrsm.surfaces.regression import ROUNDING, Surface
 
-FIRST_RADIUS, SHORTEST = 0.5, 1e-6  # in the inputs' typical sizes. The second is also the step of a difference.
+# Lengths are in the inputs' typical sizes.
+FIRST_RADIUS = 0.5
+LAST_RADIUS = 1e-4  # the solver's tolerances are shares of the radius, so the last step is taken in a small one
+DIFFERENCE = 1e-6
 STATIONARY = 1e-4  # a slope, as a share of the steepest that was seen
 POOR, GOOD = 0.1, 0.7  # shares of the predicted gain
 
@@ -39,35 +42,35 @@ class SmoothSearch:
         session, radius = self._session, FIRST_RADIUS
         if (found := (yield from self._twice_at_start())) is None or not (yield from self._move_to(self.x, *found)):
             return False
-        while session.remaining and radius > SHORTEST**2:
+        while session.remaining and radius > DIFFERENCE**2:
             self._subproblem.measure(self.x, self._surfaces, radius)
             self._penalty.margins = 3 * TOLERANCE * self._penalty.sizes  # to end inside a limit, and not beside it
             step = self._subproblem.exact_step(self.x, self._surfaces, radius, update=True)
             offset, before = self._region.offsets(self.x, step.x), self._subproblem.value(self.x, self._levels)
             length = float(np.linalg.norm(offset))
+            is_idle = step.reduction <= max(ROUNDING * abs(before), DIFFERENCE**2 * self._steepest / 10)
             if not step.solved:
                 radius /= 4
-                continue
-            if step.reduction <= ROUNDING * abs(before) or (length < SHORTEST and not self._is_unmet().any()):
-                if length <= ROUNDING:  # only the algebra moves, which takes no run
-                    self.x = step.x
-                if not self._has_converged():
-                    return False
-                yield replace(self._incumbent(), is_iteration=False, has_verdict=True, is_exact=True)
-                return True
-            levels, slopes = yield from self._run_at(step.x)
-            gain = before - self._subproblem.value(step.x, levels)
-            self._steepest = np.fmax(self._steepest, abs(gain) / max(length, SHORTEST**0.5))
-            if gain > 0:
-                if not (yield from self._move_to(step.x, levels, slopes)):
-                    return False
-            elif length > 0 and np.isfinite(levels).all():
-                self._surfaces = [_through(*own, offset) for own in zip(self._surfaces, levels, strict=True)]
-            if not gain > POOR * step.reduction:
-                radius = min(length, radius) / 2
+            elif not (length > ROUNDING or is_idle):  # only the algebra moves, which takes no run
+                self.x = step.x
+            elif (is_idle or length < DIFFERENCE) and radius > LAST_RADIUS:
+                radius = LAST_RADIUS
+            elif is_idle and not (length and self._is_unmet().any()):
+                break
             else:
-                radius = max(radius, 2 * length * (gain > GOOD * step.reduction))
-        return False
+                levels, slopes = yield from self._run_at(step.x)
+                gain = before - self._subproblem.value(step.x, levels)
+                self._steepest = np.fmax(self._steepest, abs(gain) / max(length, LAST_RADIUS))
+                if gain > 0 and not (yield from self._move_to(step.x, levels, slopes)):
+                    return False
+                if gain <= 0:
+                    self._surfaces = [_through(*own, offset) for own in zip(self._surfaces, levels, strict=True)]
+                is_good = gain > GOOD * step.reduction
+                radius = max(radius, 2 * length * is_good) if gain > POOR * step.reduction else length / 2
+        if not (session.remaining and self._has_converged()):
+            return False
+        yield replace(self._incumbent(), is_iteration=False, has_verdict=True, is_exact=True)
+        return True
 
     @property
     def _levels(self) -> Floats:
@@ -98,6 +101,9 @@ class SmoothSearch:
             replace(old, level=new) for old, new in zip(before or [flat] * levels.size, levels, strict=True)
         ]
         yield self._incumbent()
+        if before and np.linalg.norm(offset) < 10 * DIFFERENCE:  # new differences would tell less than the curvature
+            self._surfaces = [replace(own, gradient=own.moved(offset).gradient) for own in self._surfaces]
+            return True
         if np.any(is_lacking := np.isnan(slopes).sum(axis=1) > 0):
             slopes[is_lacking] = (yield from self._differences(is_lacking))[is_lacking]
         if not np.isfinite(slopes).all():
@@ -114,7 +120,7 @@ class SmoothSearch:
         directions = _groups(reads[is_wanted]) if is_free else region.basis.T
         if len(directions) > self._session.remaining:
             return np.full(reads.shape, np.nan)
-        points = region.allowed(self.x, region.folded(self.x, SHORTEST * directions * region.scale, 1))
+        points = region.allowed(self.x, region.folded(self.x, DIFFERENCE * directions * region.scale, 1))
         reply = yield from Batch(points, self._stream.repeat(len(points))).ask()
         outputs, offsets = reply.outputs[:, problem.modelled_outputs].T, region.offsets(self.x, points)
         return np.array(
@@ -127,12 +133,13 @@ class SmoothSearch:
     def _is_unmet(self) -> Mask:
         """For each side of a constraint. An equation may be off by what the last move of the answer makes up."""
         penalty, means = self._penalty, self._subproblem.all_means(self._levels)
-        return penalty.excess(self.x, means) - penalty.aims > SHORTEST * penalty.sizes * penalty.is_equation
+        return penalty.excess(self.x, means) - penalty.aims > DIFFERENCE * penalty.sizes * penalty.is_equation
 
     def _has_converged(self) -> bool:
         """A kink ends the steps too, but leaves a slope. A box that shows no slope at all may be a staircase."""
-        planes, radius = [Surface(own.level, own.gradient) for own in self._surfaces], math.sqrt(SHORTEST)
-        slope = self._subproblem.exact_step(self.x, planes, radius).reduction / radius
+        planes = [Surface(own.level, own.gradient) for own in self._surfaces]
+        far, near = (self._subproblem.exact_step(self.x, planes, own * LAST_RADIUS).reduction for own in (2, 1))
+        slope = (far - near) / LAST_RADIUS  # what both gain is only the margins
         steepest = max(self._steepest, self._subproblem.measure(self.x, planes, FIRST_RADIUS))
         has_shape = all(np.any(own.gradient) or np.any(own.hessian) for own in self._surfaces)
         return has_shape and slope <= STATIONARY * steepest and not self._is_unmet().any()
@@ -149,7 +156,7 @@ class SmoothSearch:
 def _has_room(region: Region, x: Floats) -> bool:
     """Whether no wall but a plain bound is within the reach of a difference."""
     rows, room = region.walls(x)
-    return bool(np.all((room > SHORTEST * math.sqrt(x.size)) | (np.count_nonzero(rows, axis=1) == 1)))
+    return bool(np.all((room > DIFFERENCE * math.sqrt(x.size)) | (np.count_nonzero(rows, axis=1) == 1)))
 
 
 def _groups(reads: Mask) -> Floats:
@@ -166,7 +173,6 @@ def _updated(surface: Surface, gradient: Floats, offset: Floats) -> Surface:
     assert surface.hessian is not None
     miss = (gradient - surface.gradient - surface.hessian @ offset) * (gradient != 0)
     is_telling = abs(miss @ offset) > STATIONARY * np.linalg.norm(miss) * np.linalg.norm(offset)
-    is_telling &= np.linalg.norm(offset) > 10 * SHORTEST  # the differences' own errors would drown a shorter step
     return Surface(
         surface.level, gradient, surface.hessian + (np.outer(miss, miss) / (miss @ offset) if is_telling else 0)
     )
@@ -175,7 +181,7 @@ def _updated(surface: Surface, gradient: Floats, offset: Floats) -> Surface:
 def _through(surface: Surface, value: float, offset: Floats) -> Surface:
     """Bent along the offset, so that it has this value there."""
     own = offset * (surface.gradient != 0)
-    if surface.hessian is None or not own.any():
+    if surface.hessian is None or np.linalg.norm(own) < DIFFERENCE or not np.isfinite(value):
         return surface
     return replace(
         surface, hessian=surface.hessian + 2 * (value - surface(offset)) * np.outer(own, own) / (own @ own) ** 2

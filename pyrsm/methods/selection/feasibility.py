@@ -8,6 +8,7 @@ from scipy import special
 from pyrsm.arrays import Floats, Mask
 from pyrsm.problem.problem import Problem
 from pyrsm.subproblems.penalty import Penalty
+from pyrsm.surfaces.regression import ROUNDING
 
 PRIOR_RUNS, LEAST_SHARED = 4, 8
 NEAR = 3.5  # standard errors: a constraint with more slack than this needs no share of the risk
@@ -98,7 +99,7 @@ class Evidence:
 
 def _log_shape(values: Floats) -> tuple[float, float]:
     """If they may be lognormal: their logarithms' variance, and the log of that law's mean over theirs. Else zeros."""
-    if values.size < LEAST_SHARED or values.min() <= 0 or not np.ptp(values):
+    if values.size < LEAST_SHARED or values.min() <= 0 or np.ptp(values) <= ROUNDING * values.max():
         return 0.0, 0.0
     logs = np.log(values / values.mean())
     standard = (logs - logs.mean()) / logs.std()
