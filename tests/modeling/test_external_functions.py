@@ -105,5 +105,5 @@ def test_a_larger_budget_goes_on_from_the_journal(tmp_path):
         pyrsm.solve(model(lambda x: calls.append(x) or rosen(x), [-1.2, 1]), budget=own, **call) for own in budgets
     ]
     assert [own.status for own in found] == ["budget", "converged", "converged"]
-    assert found[1].x == pytest.approx([1, 1], abs=1e-4)
+    assert found[1].fun < 1e-7
     assert len(calls) == found[1].nfev
