@@ -16,6 +16,7 @@ if _typing.TYPE_CHECKING:
     from pyrsm.api.information import information_value
     from pyrsm.api.optimizer import Optimizer
     from pyrsm.api.programs import extensive_form, from_scenarios, read_smps, sample, two_stage
+    from pyrsm.api.scenarios import scenario_model, scenario_results
     from pyrsm.api.screening import screen
     from pyrsm.api.solving import minimize
     from pyrsm.api.trade_offs import pareto
@@ -49,6 +50,8 @@ __all__ = [
     "pareto",
     "read_smps",
     "sample",
+    "scenario_model",
+    "scenario_results",
     "screen",
     "solve",
     "two_stage",
@@ -65,6 +68,7 @@ _HOMES = {
     "modeling.simulation": ["Simulation"],
     "api.optimizer": ["Optimizer"],
     "api.programs": ["extensive_form", "from_scenarios", "read_smps", "sample", "two_stage"],
+    "api.scenarios": ["scenario_model", "scenario_results"],
     "api.trade_offs": ["pareto"],
     "result": ["Result"],
     "api.screening": ["screen"],

@@ -162,11 +162,18 @@ class Result:
     _landscape: InitVar["Landscape | None"] = None  # no field, since JSON has each of those
     _runs: InitVar[pd.DataFrame | None] = None
     _defence: InitVar["Defence | None"] = None
+    _costs: InitVar[tuple[Floats, Floats] | None] = (
+        None  # of the second stage in each scenario, and their probabilities
+    )
 
     def __post_init__(
-        self, _landscape: "Landscape | None", _runs: pd.DataFrame | None, _defence: "Defence | None"
+        self,
+        _landscape: "Landscape | None",
+        _runs: pd.DataFrame | None,
+        _defence: "Defence | None",
+        _costs: tuple[Floats, Floats] | None,
     ) -> None:
-        vars(self).update(_landscape=_landscape, _runs=_runs, _defence=_defence)
+        vars(self).update(_landscape=_landscape, _runs=_runs, _defence=_defence, _costs=_costs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"outputs": {}} | state)

@@ -20,7 +20,7 @@ from pyrsm.methods.base import SimulationMethod
 from pyrsm.methods.registry import BY_NAME
 from pyrsm.run.findings import Findings
 
-BLACK_BOX_METHODS = [name for name in BY_NAME if name != "l-shaped"]
+BLACK_BOX_METHODS = [name for name in BY_NAME if name not in ("l-shaped", "extensive")]
 ROOT = Path(__file__).parent.parent
 TARGET = np.array([1.0, 2.0])
 

@@ -1,6 +1,7 @@
 """A decision as the user gives it, read and checked."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError, describe, listing
 from pyrsm.modeling.choice import place_among
 from pyrsm.modeling.compiled import CompiledModel
+from pyrsm.modeling.from_pyomo import compile_model
 from pyrsm.modeling.from_scipy import as_point
 from pyrsm.problem.domains import ReportedBinary, on_steps
 from pyrsm.problem.problem import Problem
@@ -63,3 +65,23 @@ def read_decision(compiled: CompiledModel, x: Any, is_partial: bool = False) -> 
     if (between := ~np.isclose(on_steps(problem.steps, decision), decision, rtol=1e-12, atol=0)).any():
         raise UsageError(f"The decision is not in the domain of {listing(names[between])}. Use one of its numbers.")
     return decision
+
+
+def compile_from(model: Any, start: Any) -> CompiledModel:
+    """As if the variables had the values of `start`, if there is one. The model keeps its own."""
+    if start is None:
+        return compile_model(model)
+    plain = compile_model(model, stand_ins=False)
+    try:
+        x = read_decision(plain, start, is_partial=True)
+    except UsageError as error:
+        raise UsageError(f"The start cannot be used. It is read like the x of evaluate: {error}") from None
+    if not plain.variables:
+        return replace(plain, problem=replace(plain.problem, start=x, is_guessed=np.zeros(x.size, bool)))
+    before = [variable.value for variable in plain.variables]
+    try:
+        plain.load(x)
+        return compile_model(model)
+    finally:
+        for variable, value in zip(plain.variables, before, strict=True):
+            variable.set_value(value, skip_validation=True)

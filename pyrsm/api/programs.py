@@ -14,6 +14,7 @@ from pyrsm.modeling.from_pyomo import compile_model
 from pyrsm.modeling.from_scenarios import compile_scenarios
 from pyrsm.run.streams import Purpose, Stream, choose_seed
 from pyrsm.twostage.extensive import check_size
+from pyrsm.twostage.links import check_links, needs_links, with_links
 from pyrsm.twostage.methods import check_structure
 from pyrsm.twostage.problem import as_two_stage
 from pyrsm.twostage.risk_averse import with_thresholds
@@ -32,11 +33,12 @@ def two_stage(model: Any, first_stage: Any, random: Any) -> Program:
     Args:
         model: A concrete model with one active objective.
         first_stage: The variables that are decided before the data is known. All others are decided after.
-        random: Pairs, or a `ComponentMap`, of a mutable Param and its distribution, as for `RandomParam`, or its
-            observed rows. A list of Params in place of one makes them jointly random.
+        random: Pairs, or a `ComponentMap`, of a mutable Param or a fixed variable and its distribution, as for
+            `RandomParam`, or its observed rows. A list of them in place of one makes them jointly random. After rows, a
+            third entry gives their probabilities, as numbers or as a column's name.
 
     Returns:
-        A program for `solve`, `evaluate`, `sample`, `extensive_form` and `information_value`.
+        A program, for `solve`, `evaluate` and the other two-stage calls.
 
     Raises:
         ValueError: If the call or the model is mistaken. The message says what to do.
@@ -61,20 +63,20 @@ def from_scenarios(
         scenario_creator_kwargs: Further keywords for `scenario_creator`.
 
     Returns:
-        A program for `solve`, `evaluate`, `sample`, `extensive_form` and `information_value`.
+        A program, for `solve`, `evaluate` and the other two-stage calls.
 
     Raises:
         ValueError: If the call or the model is mistaken. The message says what to do.
     """
-    problem = compile_scenarios(scenario_creator, names, scenario_creator_kwargs or {})
-    return Program(lambda: CompiledModel(problem))
+    compiled = compile_scenarios(scenario_creator, names, scenario_creator_kwargs or {})
+    return Program(lambda: compiled)
 
 
 def read_smps(path: str | os.PathLike[str]) -> Program:
     """A two-stage program from SMPS files: give their stem, any one of the three, or their folder.
 
     Returns:
-        A program for `solve`, `evaluate`, `sample`, `extensive_form` and `information_value`.
+        A program, for `solve`, `evaluate` and the other two-stage calls.
 
     Raises:
         ValueError: If the call or the model is mistaken. The message says what to do.
@@ -87,7 +89,7 @@ def sample(program: Any, n: int, seed: int | None = None) -> Program:
     """The same program with a fixed Latin hypercube sample of `n` equally likely scenarios.
 
     Returns:
-        A program for `solve`, `evaluate`, `sample`, `extensive_form` and `information_value`.
+        A program, for `solve`, `evaluate` and the other two-stage calls.
 
     Raises:
         ValueError: If the call or the model is mistaken. The message says what to do.
@@ -114,12 +116,16 @@ def extensive_form(program: Any) -> Any:
     """A plain Pyomo model with one copy of the second stage for each scenario, for any solver.
 
     Returns:
-        A ConcreteModel with the variables `first[name]` and `scenario[k].second[name]`, and an `objective`.
+        A ConcreteModel with the variables `first[name]` and `scenario[k].second[name]`, and an `objective`. A
+        cvar or an expected value adds variables and constraints of its own.
 
     Raises:
-        ValueError: If the scenarios are too many, or the objective is not algebra plus the second stage's cost.
+        ValueError: If the scenarios are too many, or a lower cost in one could harm the objective or a constraint.
     """
     problem = with_thresholds(as_two_stage(compile_model(program).problem, "extensive_form"))
-    check_structure(problem, "extensive_form")
-    check_size(problem.second_stage)
-    return extensive_model(problem, problem.second_stage.distribution.enumerated())
+    if needs_links(problem):
+        check_links(problem, "extensive_form")
+    else:
+        check_structure(problem, "extensive_form")
+        check_size(problem.second_stage, "extensive_form")
+    return extensive_model(with_links(problem), problem.second_stage.distribution.enumerated())

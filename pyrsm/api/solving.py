@@ -6,10 +6,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from pyrsm.api.decisions import compile_from
 from pyrsm.api.prior import with_prior_runs
 from pyrsm.methods.auto import Auto
 from pyrsm.methods.registry import resolve
-from pyrsm.modeling.from_pyomo import compile_model
 from pyrsm.modeling.from_scipy import compile_function
 from pyrsm.result import Iteration, Result
 from pyrsm.run.settings import Settings
@@ -36,6 +36,7 @@ def solve(
     batch_size: int | None = None,
     run_timeout: float | None = None,
     abs_tolerance: float | None = None,
+    start: Any = None,
 ) -> Result:
     """Optimize a Pyomo model or a two-stage program, and leave the answer in the model's variables.
 
@@ -61,6 +62,8 @@ def solve(
             are then made in a worker process, even if there is only one. It cannot be given with `executor`.
         abs_tolerance: Stop as "converged" once the result's `gap` is this small, in the objective's units, and the
             simulated constraints are confirmed. The budget is then only a cap.
+        start: A first decision in place of the variables' values, like the `x` of `evaluate`. It is for a program
+            that has no variables to hold one. A dict may leave out variables that have a value in the model.
 
     Returns:
         The decision, a fresh estimate of its objective with a 95% interval, and the history.
@@ -72,7 +75,7 @@ def solve(
             attribute `pyrsm_result` is the result so far, with the status "error". The model keeps its values.
     """
     settings = Settings.among(locals())
-    compiled = compile_model(model)
+    compiled = compile_from(model, start)
     settings = with_prior_runs(settings, compiled.problem, compiled.simulator)
     outcome = resolve(method, compiled.problem, settings.budget).solve(compiled.problem, compiled.simulator, settings)
     compiled.remember(outcome.x, outcome.means)
@@ -106,7 +109,7 @@ def minimize(
     run_timeout: float | None = None,
     abs_tolerance: float | None = None,
 ) -> Result:
-    """Minimize the mean of `fun(x, rng)`. The keywords from `budget` on are those of `solve`.
+    """Minimize the mean of `fun(x, rng)`. The keywords from `budget` on are as for `solve`.
 
     Args:
         fun: Takes a 1-D array, and its randomness through a parameter named `rng` or `seed`.

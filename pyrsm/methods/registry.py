@@ -10,7 +10,7 @@ from pyrsm.methods.strong.large_scale import StrongLS
 from pyrsm.methods.strong.options import Strong, StrongX
 from pyrsm.problem.problem import Problem
 from pyrsm.run.solve import Method
-from pyrsm.twostage.methods import LShaped
+from pyrsm.twostage.methods import Extensive, LShaped
 
 BY_NAME: dict[str, type[Auto | Method]] = {
     "auto": Auto,
@@ -22,6 +22,7 @@ BY_NAME: dict[str, type[Auto | Method]] = {
     "spsa": SPSA,
     "nelder-mead": NelderMead,
     "l-shaped": LShaped,
+    "extensive": Extensive,
 }
 
 

@@ -1,8 +1,9 @@
 """A model ready to solve, and the way back for its answer."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import casadi as ca
@@ -10,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyrsm.arrays import Floats
+from pyrsm.errors import number_between
 from pyrsm.modeling.columns import columns_of
 from pyrsm.modeling.definitions import Definitions
 from pyrsm.modeling.recourse import Recourse
@@ -23,6 +25,7 @@ from pyrsm.solvers.programs import Clock
 from pyrsm.subproblems.duals import duals_at
 from pyrsm.twostage.box import SecondStageBox
 from pyrsm.twostage.problem import TwoStageProblem, as_two_stage
+from pyrsm.twostage.risk_averse import with_cvar
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,8 @@ class CompiledModel:
     model: Any = None
     as_released: "Callable[[], CompiledModel] | None" = None  # how release 0.1.0 compiled it
     definitions: Definitions | None = None
+    expected: Sequence[int] = ()  # the Recourse's numbers for the last outputs
+    scenario_source: Callable[[Hashable, Floats], Any] | None = None  # from a scenario's name and data to its model
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -51,8 +56,11 @@ class CompiledModel:
         for block in blocks:
             columns += [first + at for at in (*range(len(block.mean)), *(at for at, _ in block.tails()))]
             first += len(block.mean)
+        columns += [sum(box.output_count for box in boxes) - 1] * (len(self.problem.reads) - len(columns))
         simulator = Simulator(
-            boxes, ca.Function("inputs", [x], [column(inputs)]), columns if self.problem.tails else None
+            boxes,
+            ca.Function("inputs", [x], [column(inputs)]),
+            columns if self.problem.tails or self.expected else None,
         )
         if not isinstance(self.problem, TwoStageProblem):
             simulator.columns = columns_of(self.simulations)
@@ -75,9 +83,12 @@ class CompiledModel:
         for suffix in suffixes:
             suffix.clear()
         wanted = {own.local_name: own for own in suffixes if own.parent_block() is self.model}
-        if outcome.slopes is None or not wanted.keys() & {"dual", "rc"}:
+        if not wanted.keys() & {"dual", "rc"}:
             return
-        rows, columns = duals_at(self.problem, outcome.x, outcome.means, outcome.slopes, outcome.binding, clock)
+        if outcome.slopes is None:
+            rows, columns = outcome.duals(clock) if outcome.duals else ({}, [])
+        else:
+            rows, columns = duals_at(self.problem, outcome.x, outcome.means, outcome.slopes, outcome.binding, clock)
         if self.definitions is not None and columns:
             equalities, reduced = self.definitions.duals(outcome.x, outcome.means, rows)
             rows, columns = rows | equalities, [reduced.get(at, cost) for at, cost in enumerate(columns)]
@@ -98,18 +109,35 @@ class CompiledModel:
             simulation.remember_estimates(scalars, inputs[part].tolist(), own.tolist())
         if self.recourse is not None:
             values = [*x[self.problem.shown].tolist(), *(constant() for constant in self.constants)]
-            self.recourse.remember_estimates(
-                [*self.variables, *self.constants], values, means[-len(self.recourse.quantities()) :].tolist()
-            )
+            later = means[ends.max(initial=0) :].tolist()
+            self.recourse.remember_estimates([*self.variables, *self.constants], values, later)
+            self.recourse.remember_expected(dict(zip(reversed(self.expected), reversed(later), strict=False)))
 
 
 class Program:
-    """A two-stage program, for `solve`, `evaluate`, `sample`, `extensive_form` and `information_value`."""
+    """A two-stage program, for `solve`, `evaluate` and the other calls that take one."""
 
     def __init__(self, compiler: Callable[[], CompiledModel]) -> None:
         """The compiler runs at each use, so that a change to the user's model is seen."""
         self.compile = compiler
         self.compile()  # a mistake surfaces here
+
+    def with_cvar(self, level: float, weight: float = 1) -> "Program":
+        """A program whose objective also has `weight` times the CVaR of the second stage's cost.
+
+        Args:
+            level: A probability such as 0.95. The CVaR is the mean over the worst share `1 - level` of the scenarios:
+                the highest costs, or the lowest profits.
+            weight: At least 0.
+        """
+        level = number_between("level", level, 0, 1)
+        weight = 0.0 if isinstance(weight, Real) and weight == 0 else number_between("weight", weight, 0)
+
+        def averse() -> CompiledModel:
+            compiled = self.compile()
+            return replace(compiled, problem=with_cvar(as_two_stage(compiled.problem, "with_cvar"), level, weight))
+
+        return Program(averse)
 
     def __repr__(self) -> str:
         problem = as_two_stage(self.compile().problem, "A program")

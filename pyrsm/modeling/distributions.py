@@ -6,11 +6,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError, count, describe, listing
 from pyrsm.modeling.labels import labelled_parameters
+from pyrsm.modeling.row_weights import check_unread_columns, row_probabilities, split_off
 from pyrsm.twostage.scenarios import Factor, Quantiles, Sampler, Table
 
 MOST_VALUES_LISTED = 10_000
@@ -19,7 +21,7 @@ MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
 
 @dataclass(frozen=True, eq=False)
 class RandomData:
-    """Some Params, and their joint distribution."""
+    """Some Params or fixed variables, and their joint distribution."""
 
     parameters: Sequence[Any]  # Pyomo's, one for each column of the factors
     factors: Sequence[Factor]
@@ -54,7 +56,29 @@ def from_distribution(what: str, given: Any, indices: Sequence[Any]) -> list[Fac
     return [sampler]
 
 
-def from_rows(what: str, rows: Any, indices: Sequence[Any]) -> list[Factor]:
+def from_rows(what: str, rows: Any, indices: Sequence[Any], probabilities: Any = None) -> list[Factor]:
+    """`probabilities` has a number for each row, or names a column. A DataFrame's own index names the scenarios."""
+    is_named = isinstance(probabilities, str | int)
+    if isinstance(rows, list | tuple) and rows:
+        if all(isinstance(row, pd.Series) for row in rows):
+            rows = pd.DataFrame(rows).reset_index(drop=True)
+        elif is_named and all(isinstance(row, Mapping) for row in rows):
+            rows = pd.DataFrame(rows)
+    if is_named:
+        rows, probabilities = split_off(what, rows, probabilities)
+    table = _numbers(what, rows, indices)
+    labels = rows.index if isinstance(rows, pd.DataFrame | pd.Series) else pd.RangeIndex(len(table))
+    if probabilities is not None:
+        weights = row_probabilities(what, probabilities, labels)
+    else:
+        weights = np.full(len(table), 1 / len(table))
+        if isinstance(rows, pd.DataFrame) and rows.shape[1] > len(indices):
+            check_unread_columns(what, rows, set(map(str, indices)))
+    has_names = labels.is_unique and len(labels) == len(table) and not labels.equals(pd.RangeIndex(len(table)))
+    return [Table(table, weights, labels.tolist() if has_names else None)]
+
+
+def _numbers(what: str, rows: Any, indices: Sequence[Any]) -> Floats:
     rows = _labelled(rows, indices)
     try:
         if isinstance(rows, Mapping):
@@ -65,7 +89,7 @@ def from_rows(what: str, rows: Any, indices: Sequence[Any]) -> list[Factor]:
         raise
     except (TypeError, ValueError):
         raise UsageError(f"{what} needs columns of data that are equally long.") from None
-    return [Table.equally_likely(_checked(what, rows, len(indices)))]
+    return _checked(what, rows, len(indices))
 
 
 def _labelled(given: Any, indices: Sequence[Any]) -> Any:

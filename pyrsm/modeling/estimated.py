@@ -33,7 +33,7 @@ class Solve_with_pyrsm(ActiveComponent):
 check_units._component_data_handlers.setdefault(Solve_with_pyrsm, None)  # it refuses any type that is not listed
 
 
-def _has_units(expression: Any) -> bool:
+def has_units(expression: Any) -> bool:
     """Asking Pyomo for the units needs pint, which a model without any need not have."""
     stack, seen = [expression], set()
     while stack:
@@ -71,7 +71,7 @@ class EstimatedBlock(_NoNumber, ScalarBlock):
         self, inputs: Sequence[Any] = (), outputs: Sequence[Any] | None = None, units: Any = None
     ) -> None:
         self.solve_with_pyrsm = Solve_with_pyrsm()
-        arg_units = [pyo.units.get_units(own) if _has_units(own) else None for own in inputs]
+        arg_units = [pyo.units.get_units(own) if has_units(own) else None for own in inputs]
         known = {"arg_units": [None, None, *arg_units]} if any(own is not None for own in arg_units) else {}
         self.expectation, self._units = pyo.ExternalFunction(self._estimate, **known), units
         # A variable outside the model, which nobody can fix, keeps solvers from taking the mean for a constant.

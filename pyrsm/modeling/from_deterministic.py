@@ -1,6 +1,8 @@
 """Make a two-stage program of an ordinary Pyomo model, given its first-stage variables and its random Params."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -13,23 +15,36 @@ from pyrsm.errors import UsageError, describe, listing
 from pyrsm.modeling.compiled import CompiledModel
 from pyrsm.modeling.distributions import RandomData, from_distribution, from_rows
 from pyrsm.modeling.estimated import EstimatedBlock
-from pyrsm.modeling.reader import Reader, check_model, only_objective
+from pyrsm.modeling.reader import Reader, check_model, later_start_of, only_objective
+from pyrsm.modeling.scenario_copy import copy_for
 from pyrsm.problem.symbolic import column, each_depends_on, pick
 from pyrsm.twostage.building import Algebra, two_stage_problem
 
 
 def compile_deterministic(model: Any, first_stage: Sequence[Any], random: Sequence[RandomData]) -> CompiledModel:
+    chosen = ComponentSet(first_stage)
+    for variable in (own for data in random for own in data.parameters if own.ctype is pyo.Var):
+        if not variable.fixed or variable in chosen:
+            fault = "in first_stage too" if variable.fixed else "not fixed, and so is a decision"
+            raise UsageError(
+                f"The variable '{variable.name}' cannot be random, because it is {fault}. "
+                "Fix it and leave it out of first_stage, or take it out of random."
+            )
     algebra, variables = read_algebra(model, first_stage, random)
     used = set(algebra.distribution.names)
     for data in random:
         if not any(parameter.name in used for parameter in data.parameters):
+            kind = data.parameters[0].ctype.__name__
             raise UsageError(
-                f"The random Param '{data.parameters[0].parent_component().name}' appears nowhere in the model's "
-                "active parts. If it was read with pyo.value while the model was built, use the Param itself there."
+                f"The random {kind} '{data.parameters[0].parent_component().name}' appears nowhere in the model's "
+                f"active parts. If it was read with pyo.value while the model was built, use the {kind} itself there."
             )
     if not used:
         raise UsageError("Nothing is random. Pass random=[(model.demand, distribution), ...].")
-    return CompiledModel(two_stage_problem(algebra), variables)
+    problem = replace(two_stage_problem(algebra), is_guessed=np.array([own.value is None for own in variables], bool))
+    return CompiledModel(
+        problem, variables, model=model, scenario_source=partial(copy_for, model, algebra.distribution.names)
+    )
 
 
 def deterministic_objective(model: Any, first_stage: Sequence[Any]) -> Any:
@@ -59,12 +74,14 @@ def read_algebra(model: Any, first_stage: Sequence[Any], random: Sequence[Random
     used = [variable for variable in reader.in_declared_order() if variable in reader.used]
     variables = [variable for variable in used if variable in chosen]
     first, start = reader.first_stage(variables)
-    later = reader.variables([variable for variable in used if variable not in chosen]).or_placeholder()
+    waiting = [variable for variable in used if variable not in chosen]
+    later = reader.variables(waiting).or_placeholder()
     data, distribution = reader.random_data()
     waits = each_depends_on(terms, column([*later.symbols, data]))
     first_cost, later_cost = ca.sum1(pick(terms, ~waits)), ca.sum1(pick(terms, waits))
     sign = 1.0 if objective.is_minimizing() else -1.0
-    return Algebra(first, start, later, rows, first_cost, later_cost, sign, data, distribution), variables
+    algebra = Algebra(first, start, later, rows, first_cost, later_cost, sign, data, distribution)
+    return replace(algebra, later_start=later_start_of(waiting)), variables
 
 
 def _terms(expression: Any) -> Iterator[tuple[int, Any]]:
@@ -93,32 +110,45 @@ def first_stage_variables(given: Any) -> list[Any]:
 
 
 def random_parameters(given: Any) -> list[RandomData]:
-    """From pairs, or a mapping, of Params and their distributions or observed rows."""
+    """From pairs, or a mapping, of Params or fixed variables and their distributions or observed rows.
+
+    A pair with rows may have their probabilities as a third entry.
+    """
     try:
-        pairs = [(target, law) for target, law in (given.items() if hasattr(given, "items") else given)]
+        entries = [(target, law, rest) for target, law, *rest in (given.items() if hasattr(given, "items") else given)]
     except (TypeError, ValueError):
         raise UsageError(f"random must be pairs like [(model.demand, distribution)], not {describe(given)}.") from None
     found, seen = [], ComponentSet()
-    for target, law in pairs:
-        is_param = getattr(target, "ctype", None) is pyo.Param
-        parameters = _members(target) if not is_param or target.parent_component().mutable else [target]
+    for target, law, rest in entries:
+        kind = getattr(target, "ctype", None)
+        parameters = [target] if kind is pyo.Param and not _may_be_random(target) else _members(target)
         for parameter in parameters:
-            if getattr(parameter, "ctype", None) is not pyo.Param or not parameter.parent_component().mutable:
+            if not _may_be_random(parameter):
                 raise UsageError(
-                    f"{_named(parameter)} cannot be random, because it is not a mutable Param. "
+                    f"{_named(parameter)} cannot be random, because it is not a mutable Param or a fixed variable. "
                     "Declare it with pyo.Param(..., mutable=True)."
                 )
             if parameter in seen:
-                raise UsageError(f"The Param '{parameter.name}' is listed twice in random.")
+                raise UsageError(f"The {parameter.ctype.__name__} '{parameter.name}' is listed twice in random.")
             seen.add(parameter)
-        if is_param:
-            what, indices = f"Param '{target.name}'", list(target.keys()) if target.is_indexed() else [None]
+        if kind is not None and hasattr(type(target), "is_indexed"):
+            what, indices = f"{kind.__name__} '{target.name}'", list(target.keys()) if target.is_indexed() else [None]
         else:
             indices = [parameter.name for parameter in parameters]
             what = f"The group of Params {listing(indices)}"
         is_rows = all(map(_is_column, law.values())) if isinstance(law, Mapping) else _is_column(law)
-        found.append(RandomData(parameters, (from_rows if is_rows else from_distribution)(what, law, indices)))
+        if len(rest) > is_rows:
+            raise UsageError(
+                f"{what} has too many entries in random. Give it a distribution, rows, or rows and their probabilities."
+            )
+        factors = from_rows(what, law, indices, *rest) if is_rows else from_distribution(what, law, indices)
+        found.append(RandomData(parameters, factors))
     return found
+
+
+def _may_be_random(component: Any) -> bool:
+    kind = getattr(component, "ctype", None)
+    return kind is pyo.Var or (kind is pyo.Param and component.parent_component().mutable)
 
 
 def _is_column(given: Any) -> bool:

@@ -17,9 +17,10 @@ from pyrsm.modeling.choice import choices_among
 from pyrsm.modeling.compiled import CompiledModel, Program
 from pyrsm.modeling.definitions import with_definitions
 from pyrsm.modeling.estimated import EstimatedBlock
-from pyrsm.modeling.reader import Reader, check_model, only_objective
+from pyrsm.modeling.reader import Reader, check_model, later_start_of, only_objective
 from pyrsm.modeling.recourse import RandomParam, Recourse
 from pyrsm.modeling.scaling import Scaling
+from pyrsm.modeling.scenario_copy import copy_for
 from pyrsm.modeling.simulation import Simulation
 from pyrsm.modeling.sos import with_ordered_sets
 from pyrsm.modeling.stand_ins import with_stand_ins
@@ -88,6 +89,9 @@ def compile_model(
         later_goal = reader.translate(later_objective.expr, f"Objective '{later_objective.name}'")
         if each_depends_on(later_goal, reader.means).any():
             raise UsageError(f"Objective '{later_objective.name}' holds a mean. Move it to the model's objective.")
+        averaged = [reader.translate(*recourse.averaged_expression(number)) for number in list(reader.expected)]
+        if each_depends_on(column(averaged), reader.means).any():
+            raise UsageError(f"An argument of {recourse.name}.expected holds a mean. Move that outside the call.")
 
     declared = reader.in_declared_order()
     variables = [v for v in declared if not _is_inside(v, recourse)]
@@ -109,9 +113,8 @@ def compile_model(
             )
         lifted, later_rows = split_rows(later_rows, later, data)
         rows, later_sign = rows + lifted, 1.0 if later_objective.is_minimizing() else -1.0
-        second = SecondStage(
-            [stage_of(first, later, later_rows, later_sign * later_goal, data)], distribution, later_sign
-        )
+        stage = stage_of(first, later, later_rows, later_sign * later_goal, data, later_start_of(waiting), averaged)
+        second = SecondStage([stage], distribution, later_sign)
     known, sign = len(first.names), 1.0 if objective.is_minimizing() else -1.0
     steps = {at: own for at, v in enumerate(variables) if v in reader.used and (own := steps_of(v)) is not None}
     first = within_steps(first, steps)
@@ -160,11 +163,14 @@ def compile_model(
     )
     problem = problem if scaling is None else scaling.added_to(problem)
     problem = problem if definitions is None else definitions.added_to(problem)
-    if second is not None and (limits := problem.stochastic) is not None and limits.is_equation.any():
-        raise UsageError(
-            f"Constraint '{limits.names[int(np.argmax(limits.is_equation))]}' is an equality on a mean. In a two-stage "
-            "model that must define a continuous variable, linearly. Keep one side of it, or give it a range."
-        )
+    if second is not None and (limits := problem.stochastic) is not None:
+        costs = reader.means[: reader.means.numel() - len(reader.expected)]
+        holds_mean = each_depends_on(limits.body(x, reader.means), costs)
+        if (is_refused := limits.is_equation & holds_mean).any():
+            raise UsageError(
+                f"Constraint '{limits.names[int(np.argmax(is_refused))]}' is an equality on a mean. In a two-stage "
+                "model that must define a continuous variable, linearly. Keep one side of it, or give it a range."
+            )
     problem = problem if second is None else with_second_stage(problem, second)
     gather, earlier = (
         ca.Function("inputs", [x], [column(inputs)]),
@@ -181,6 +187,8 @@ def compile_model(
         model,
         None if as_released or objectives else earlier,
         definitions,
+        list(reader.expected),
+        None if second is None else partial(copy_for, model, second.distribution.names),
     )
 
 

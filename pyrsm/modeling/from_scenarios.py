@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -11,23 +12,26 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
+from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError, describe, listing
+from pyrsm.modeling.compiled import CompiledModel
 from pyrsm.modeling.linear_scenario import Layout, LinearScenario, ScenarioReader
+from pyrsm.modeling.row_weights import checked_probabilities
 from pyrsm.problem.building import Row, build_problem
-from pyrsm.problem.problem import Problem
 from pyrsm.problem.symbolic import column
+from pyrsm.run.journal.identity import agree, checksum, pattern
 from pyrsm.twostage.building import Algebra, split_rows, stage_of, two_stage_problem, with_second_stage
 from pyrsm.twostage.numbers import linear_algebra
-from pyrsm.twostage.scenarios import Distribution, Table, as_probabilities, rounding_in
+from pyrsm.twostage.problem import TwoStageProblem
+from pyrsm.twostage.scenarios import Distribution, Table
 from pyrsm.twostage.smps.core import Place, describe_place
 from pyrsm.twostage.stage import SecondStage
 
 # What a scenario that lacks a row or a column says of it.
 ABSENT = {"row_lower": -math.inf, "row_upper": math.inf}
-LEAST_ROUNDING = 1e-5  # mpi-sppy's own tolerance for the sum of the probabilities
 
 
-def compile_scenarios(creator: Callable[..., Any], names: Iterable[str], keywords: Mapping[str, Any]) -> Problem:
+def compile_scenarios(creator: Callable[..., Any], names: Iterable[str], keywords: Mapping[str, Any]) -> CompiledModel:
     if not callable(creator):
         raise UsageError(f"scenario_creator must be a function of a scenario's name, not {describe(creator)}.")
     labels = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else []
@@ -47,12 +51,38 @@ def compile_scenarios(creator: Callable[..., Any], names: Iterable[str], keyword
             )
         scenarios.append(scenario)
         weights.append(_weight(label, model, 1 / len(labels)))
-    rounding = max(rounding_in(list(map(repr, weights))), LEAST_ROUNDING)
-    probabilities = as_probabilities(f"the scenarios {listing(labels, 3)}", np.array(weights), rounding)
+    probabilities = checked_probabilities(f"the scenarios {listing(labels, 3)}", np.array(weights))
     table = Table(np.arange(len(labels), dtype=float)[:, None], probabilities, labels)
     if len(linear := [own for own in scenarios if isinstance(own, LinearScenario)]) == len(scenarios):
-        return _merged(linear, table)
-    return _side_by_side([own if isinstance(own, Algebra) else own.algebra() for own in scenarios], table)
+        problem = _merged(linear, table)
+    else:
+        problem = _side_by_side([own if isinstance(own, Algebra) else own.algebra() for own in scenarios], table)
+    rows = problem.second_stage.distribution.enumerated().rows
+    known = {label: (row, _fingerprint(own)) for label, row, own in zip(labels, rows, scenarios, strict=True)}
+    return CompiledModel(problem, scenario_source=partial(_created_again, partial(creator, **keywords), known))
+
+
+def _fingerprint(scenario: LinearScenario | Algebra) -> list[float]:
+    if isinstance(scenario, LinearScenario):
+        return [checksum(scenario.values)]
+    first, later = scenario.first, scenario.later
+    form = stage_of(first, later, scenario.rows, scenario.first_cost + scenario.later_cost, scenario.data).form
+    points = [start + 1e-3 * pattern(start.size, 1) for start in (scenario.start, np.ones(len(later.names)))]
+    return [checksum(part.full()) for part in form(*points, np.zeros(0))]
+
+
+def _created_again(
+    create: Callable[[str], Any], known: Mapping[Any, tuple[Floats, list[float]]], name: Hashable, scenario: Floats
+) -> Any:
+    """The models were too large to keep. A sample's scenarios have only numbers, and are known by their data."""
+    label: Any = next(own for own in (name, *known) if own in known and np.array_equal(known[own][0], scenario))
+    model = create(label)
+    if not agree(_fingerprint(ScenarioReader().read(model, _first_stage(label, model))), known[label][1]):
+        raise UsageError(
+            f"scenario_creator gave another model for '{label}' than it did at first. If it draws random numbers, "
+            "seed them by the scenario's name. pyrsm.scenario_results does not call it again."
+        )
+    return model
 
 
 def _first_columns(scenario: LinearScenario | Algebra) -> list[tuple[str, bool]]:
@@ -87,7 +117,7 @@ def _first_stage(label: str, model: Any) -> list[Any]:
     return [*nodes[0].nonant_vardata_list, *getattr(nodes[0], "nonant_ef_suppl_vardata_list", ())]
 
 
-def _merged(scenarios: Sequence[LinearScenario], table: Table) -> Problem:
+def _merged(scenarios: Sequence[LinearScenario], table: Table) -> TwoStageProblem:
     """One linear stage, in which the numbers that differ between scenarios are the random data."""
     one, alike = scenarios[0], defaultdict[Layout, list[int]](list)
     for at, scenario in enumerate(scenarios):
@@ -110,22 +140,24 @@ def _merged(scenarios: Sequence[LinearScenario], table: Table) -> Problem:
     return two_stage_problem(linear_algebra(numbers, integer, later, one.sign, data, distribution, one.start))
 
 
-def _side_by_side(algebras: Sequence[Algebra], table: Table) -> Problem:
+def _side_by_side(algebras: Sequence[Algebra], table: Table) -> TwoStageProblem:
     """Nonlinear scenarios keep a stage each. What any of them asks of the first stage alone holds for all."""
     first, sign, pick = algebras[0].first, algebras[0].sign, ca.SX.sym("scenario")
     x = column(first.symbols)
-    stages, asked = [], list[Row]()
+    stages, first_costs, asked = [], [], list[Row]()
     for algebra in algebras:
         now, then = split_rows(algebra.rows, algebra.later, pick)
-        stages.append(
-            stage_of(algebra.first, algebra.later, then, sign * (algebra.first_cost + algebra.later_cost), pick)
-        )
+        cost = sign * (algebra.first_cost + algebra.later_cost)
+        stages.append(stage_of(algebra.first, algebra.later, then, cost, pick, algebra.later_start))
+        first_costs.append(ca.Function("cost", [column(algebra.first.symbols)], [sign * algebra.first_cost])(x))
         bodies = ca.Function("bodies", [column(algebra.first.symbols)], [column(row.body for row in now)])
         asked += [row._replace(body=body) for row, body in zip(now, ca.vertsplit(bodies(x)), strict=False)]
     lower = np.max([algebra.first.lower for algebra in algebras], axis=0).tolist()
     upper = np.min([algebra.first.upper for algebra in algebras], axis=0).tolist()
     picks = replace(table, rows=np.arange(len(stages), dtype=float)[:, None])
-    second, mean = SecondStage(stages, Distribution([picks], ["scenario"]), sign), ca.SX.sym("mean")
+    is_shared = len({own.element_hash() for own in ca.vertsplit(ca.cse(column(first_costs)))}) == 1
+    shared = ca.Function("cost", [x], [column(first_costs[:1])]) if is_shared else None
+    second, mean = SecondStage(stages, Distribution([picks], ["scenario"]), sign, shared), ca.SX.sym("mean")
     tightest = replace(first, lower=lower, upper=upper)
     rows = _distinct(asked)
     return with_second_stage(build_problem(tightest, algebras[0].start, rows, mean, mean, sign, []), second)

@@ -76,6 +76,7 @@ class Reader:
         ]
         self._may_be_random = ComponentSet(parameter for data in self._random for parameter in data.parameters)
         self.used, self.used_random, self.constants = ComponentMap(), ComponentMap(), ComponentSet()
+        self.expected: dict[int, ca.SX] = {}  # by a Recourse's number for it; each one that is met joins the means
         self.translate = Translator(self._symbol_for)
 
     def rows(self, constraints: Iterable[Any]) -> list[Row]:
@@ -165,7 +166,7 @@ class Reader:
     def _symbol_for(self, node: Any) -> ca.SX | None:
         if node.is_variable_type() and not node.fixed:
             return _symbol_in(self.used, node)
-        if node.is_parameter_type() and node in self._may_be_random:
+        if (node.is_parameter_type() or node.is_variable_type()) and node in self._may_be_random:
             return _symbol_in(self.used_random, node)
         if node.is_variable_type() or node.is_parameter_type():
             if node.is_variable_type() and node not in self.constants:
@@ -201,10 +202,16 @@ class Reader:
         """A transformation rewrites the arguments wherever a mean is used, so that is where the inputs are read."""
         number, kind = int(pyo.value(node.args[0])), type(block).__name__
         if block not in self._firsts:
+            used = f"{block.name}.expected" if number < 0 else block.quantities()[number].name
             raise UsageError(
-                f"'{block.quantities()[number].name}' is used, but {kind} '{block.name}' is deactivated or belongs "
+                f"'{used}' is used, but {kind} '{block.name}' is deactivated or belongs "
                 "to another model. Activate it, or take its mean out."
             )
+        if number < 0:
+            if number not in self.expected:
+                self.expected[number] = ca.SX.sym("expected")
+                self.means = ca.vertcat(self.means, self.expected[number])
+            return self.expected[number]
         inputs = node.args[2 : 2 + block.input_count]
         pairs = zip(self.arguments.setdefault(block, inputs), inputs, strict=True)
         if not all(one is other or compare_expressions(one, other, include_named_exprs=False) for one, other in pairs):
@@ -239,3 +246,9 @@ def check_fixed(variable: Any) -> None:
                 f"The variable '{variable.name}' is fixed at {value:g}, outside its bounds ({low}, {high}). "
                 "Fix it inside them, or widen them."
             )
+
+
+def later_start_of(variables: Sequence[Any]) -> Floats:
+    """A second-stage variable with no value starts at 1, where logarithms and quotients are defined."""
+    given = np.array([variable.value for variable in variables], float)
+    return np.where(np.isfinite(given), given, 1.0)

@@ -17,6 +17,7 @@ from pyrsm.problem.symbolic import column, each_depends_on
 FAR = 1e8  # a bound this large only stands in for "none"
 MOST_INPUTS = 5000  # that are searched; a surface's matrices grow with their square, here to 800 MB each
 MOST_VARIABLES = 2_000_000
+PLACEHOLDER = "(none)"
 
 
 def check_input_count(subject: str, inputs: int) -> None:
@@ -82,7 +83,7 @@ class Variables:
 
     def or_placeholder(self) -> "Variables":
         """HiGHS does not solve a program without columns, and so would give no duals."""
-        return self if self.names else Variables(["(none)"], [ca.SX.sym("none")], [0.0], [0.0], [False])
+        return self if self.names else Variables([PLACEHOLDER], [ca.SX.sym("none")], [0.0], [0.0], [False])
 
 
 def build_problem(

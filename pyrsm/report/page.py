@@ -14,7 +14,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from pyrsm.errors import UsageError, count, listing
-from pyrsm.report import briefing, front_plot, markup, plots, summary, surface_plot, text
+from pyrsm.report import briefing, front_plot, markup, plots, scenario_costs, summary, surface_plot, text
 from pyrsm.report.defence import Defence
 from pyrsm.report.markup import table
 
@@ -54,6 +54,15 @@ def report_page(result: "Result", title: str) -> str:
     ]
     if defence is not None:
         parts += _defence(result, defence)
+    if (costs := vars(result).get("_costs")) is not None and costs[0].size:
+        parts += [
+            "<h2>The scenarios' costs</h2>" + table(scenario_costs.figures(*costs)),
+            _image(scenario_costs.draw_costs(Figure(), *costs), "The distribution of the second stage's cost"),
+            _note(
+                f"This is the second stage's own objective at the answer, in {count(costs[0].size, 'scenario')}.",
+                "pyrsm.scenario_results gives each scenario's decisions.",
+            ),
+        ]
     with contextlib.suppress(UsageError):  # it has no surface
         surface = _image(surface_plot.draw_surface(Figure(), result), "Slices of the fitted surface")
         parts.append(

@@ -1,5 +1,6 @@
 """How a solve ended."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pyrsm.arrays import Floats, Mask
 from pyrsm.result import Result, Status
+from pyrsm.solvers.programs import Clock
 
 
 class Ending(Enum):
@@ -48,3 +50,4 @@ class Outcome:
     means: Floats  # of each output, there
     slopes: Floats | None = None  # of those means in the variables, if the method has a surrogate
     binding: Mask = field(default_factory=lambda: np.zeros(0, bool))  # for each side of a stochastic constraint
+    duals: Callable[[Clock], tuple[dict[str, float], list[float]]] | None = None  # as `duals_at`, in place of slopes

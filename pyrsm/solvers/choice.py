@@ -51,8 +51,9 @@ class Solvers:
         tolerance: float = 1e-6,
         start: Floats | None = None,
         most_nodes: int | None = None,
+        incumbent: Floats | None = None,
     ) -> Solution:
-        """`start` guesses the first columns, for a local solver.
+        """`start` guesses the first columns, for a local solver. `incumbent` has values for them that are feasible.
 
         Our own HiGHS is LIMITED after `most_nodes` nodes, and a named solver only by the user's options. The
         status is never FAILED: that raises a SolverError.
@@ -67,23 +68,31 @@ class Solvers:
         scaling = equilibrate(program)
         unit = linear_cost_unit((scaled := scaling.applied(program)).cost)
         scaled = replace(scaled, cost=scaled.cost / unit, offset=scaled.offset / unit)
+        if incumbent is not None:
+            incumbent = incumbent / scaling.columns[: incumbent.size] if program.integer.any() else None
         if self.is_highs:
-            found = self.solve_scaled(scaled, tolerance, most_nodes)
+            found = self.solve_scaled(scaled, tolerance, most_nodes, incumbent)
         elif self.pyomo is None:
             found = solve_nonlinear(as_nonlinear(scaled), tolerance, np.zeros(0), self.clock)
         else:
-            found = solve_once(self.pyomo, scaled, tolerance, np.zeros(0), self.clock)
+            found = solve_once(self.pyomo, scaled, tolerance, np.zeros(0), self.clock, incumbent)
         if found.point is not None and hides_costs(scaled.cost, found.point):
             raise SolverError(f"The smallest costs are lost beside the largest. {highs.WIDE_APART}")
         point = None if found.point is None else tidy(found.point * scaling.columns, program)
-        return Solution(found.status, point, unit * found.value, unit * found.bound, reason=found.reason)
+        duals = unit * found.duals / scaling.rows if found.duals.size else found.duals
+        return Solution(found.status, point, unit * found.value, unit * found.bound, duals, found.reason)
 
     def solve_scaled(
-        self, program: LinearProgram, tolerance: float, most_nodes: int | None = None, **usual: object
+        self,
+        program: LinearProgram,
+        tolerance: float,
+        most_nodes: int | None = None,
+        incumbent: Floats | None = None,
+        **usual: object,
     ) -> Solution:
         """By HiGHS. An integer that is off by a millionth may undo a big-M, so the rounded point is checked."""
         for options in (usual, usual | highs.TIGHT):
-            found = highs.solve(program, tolerance, self.clock, most_nodes, **options)
+            found = highs.solve(program, tolerance, self.clock, most_nodes, incumbent, **options)
             if found.point is None or is_sound(program, tidy(found.point, program), found.value):
                 return found
         if found.status is Status.STOPPED:

@@ -143,7 +143,12 @@ class Highs(highspy.Highs):
 
 
 def solve(
-    program: LinearProgram, tolerance: float, clock: Clock, most_nodes: int | None, **options: object
+    program: LinearProgram,
+    tolerance: float,
+    clock: Clock,
+    most_nodes: int | None,
+    incumbent: Floats | None = None,
+    **options: object,
 ) -> Solution:
     """After `most_nodes` nodes it is LIMITED, with its best integer point and the bound that it has."""
     is_mixed = bool(program.integer.any())
@@ -153,6 +158,8 @@ def solve(
         highs.setOptionValue("threads", 0)  # as many as HiGHS likes
     if most_nodes is not None:
         highs.setOptionValue("mip_max_nodes", most_nodes)
+    if incumbent is not None:  # HiGHS fills in the other columns
+        highs.setSolution(incumbent.size, np.arange(incumbent.size, dtype=np.int32), incumbent)
     highs.watch(clock, is_mixed)
     highs.run()
     if (status := highs.status("the program")) is Status.UNBOUNDED:
@@ -161,11 +168,13 @@ def solve(
         ending = feasible.status("the program")
         return Solution(status if ending is Status.SOLVED else Status.INFEASIBLE if ending is status else ending)
     if status is Status.INFEASIBLE or highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
-        return Solution(status)
+        is_open = is_mixed and status is not Status.INFEASIBLE and highs.getInfo().valid
+        return Solution(status, bound=highs.getInfo().mip_dual_bound if is_open else -math.inf)
     doubt = 0.0 if is_mixed else highs.doubt(program.cost, "the program") if status is Status.SOLVED else math.inf
     value = highs.getObjectiveValue()
     bound = highs.getInfo().mip_dual_bound if is_mixed else value - doubt
-    return Solution(status, np.array(highs.getSolution().col_value), value, bound)
+    found = highs.getSolution()
+    return Solution(status, np.array(found.col_value), value, bound, np.array([] if is_mixed else found.row_dual))
 
 
 class Vertex(NamedTuple):

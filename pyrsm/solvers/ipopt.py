@@ -80,7 +80,8 @@ def solve_nonlinear(program: NonlinearProgram, tolerance: float, start: Floats, 
         report, value = solver.stats()["return_status"], unit * float(found["f"])
         status = next((status for word, status in ENDINGS.items() if word in report.lower()), None)
         if solver.stats()["success"] or (isinstance(solver, Bonmin) and status is Status.STOPPED and value < 1e40):
-            return Solution(status or Status.SOLVED, tidy(found["x"].full().ravel(), program), value, value)
+            duals = np.zeros(0) if isinstance(solver, Bonmin) else -unit * found["lam_g"].full().ravel()
+            return Solution(status or Status.SOLVED, tidy(found["x"].full().ravel(), program), value, value, duals)
         if status is None:
             raise SolverError(
                 f"The nonlinear solver failed on the second stage: {report}. Check that its algebra is smooth, and "

@@ -18,6 +18,7 @@ from pyomo.common.tee import capture_output
 from pyomo.contrib.appsi import base as appsi
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
+from pyomo.opt.base import OptSolver
 from pyomo.opt.solver import SystemCallSolver
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver as ToldOfChanges
 
@@ -88,14 +89,19 @@ class NamedSolver:
                 "is not. Leave solver out, or name another."
             )
 
-    def run(self, model: Any, effort: Effort, clock: Clock) -> Report:
+    @property
+    def takes_partial_starts(self) -> bool:
+        """Whether `warmstart=True` makes it complete the values that some of the variables have."""
+        return isinstance(self._solver, OptSolver) and bool(self._solver.warm_start_capable())
+
+    def run(self, model: Any, effort: Effort, clock: Clock, is_warm: bool = False) -> Report:
         """An exception becomes the ending "error". A variable that the solver leaves out keeps its value."""
-        report = self._run(model, effort, clock, is_anew=isinstance(self._solver, ToldOfChanges))
+        report = self._run(model, effort, clock, is_warm, is_anew=isinstance(self._solver, ToldOfChanges))
         if self.contract.adds_up_times and report.is_early:
-            return self._run(model, effort, clock, is_anew=True)
+            return self._run(model, effort, clock, is_warm, is_anew=True)
         return report
 
-    def _run(self, model: Any, effort: Effort, clock: Clock, is_anew: bool) -> Report:
+    def _run(self, model: Any, effort: Effort, clock: Clock, is_warm: bool, is_anew: bool) -> Report:
         """`is_anew` makes a persistent solver forget the model that it holds."""
         options, left = dict(self._options()), max(clock.seconds_left(), LEAST_SECONDS)
         contract, began = self.contract, time.monotonic()
@@ -116,7 +122,7 @@ class NamedSolver:
             with _unwound_by_sigterm(clock), self._left_as_it_was(), _silence(not self._setting("tee")):
                 if is_anew:
                     self._solver.set_instance(model)
-                report = self._call(model, options, seconds)
+                report = self._call(model, options, seconds, is_warm)
         except Exception as error:
             report = Report("error", message=f"{type(error).__name__}: {error}")
         took = time.monotonic() - began
@@ -129,7 +135,7 @@ class NamedSolver:
         is_early = report.ending == "maxTimeLimit" and took < 0.9 * seconds and not clock.must_stop()
         return report._replace(was_stopped=was_stopped, is_early=is_early, effort=Effort(gaps[0], gaps[1]))
 
-    def _call(self, model: Any, options: dict[str, Any], seconds: float) -> Report:
+    def _call(self, model: Any, options: dict[str, Any], seconds: float, is_warm: bool) -> Report:
         solver = self._solver
         if isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper):
             limit = {"time_limit": seconds} if math.isfinite(seconds) else {}
@@ -143,6 +149,7 @@ class NamedSolver:
         if isinstance(solver, SystemCallSolver) and math.isfinite(seconds):
             seconds = math.ceil(seconds)  # Pyomo kills a program that runs a second longer
         limit = {"timelimit": seconds} if math.isfinite(seconds) else {}
+        limit |= {"warmstart": True} if is_warm else {}
         found = solver.solve(model, load_solutions=False, **limit, **{"options": options} if options else {})
         if has_point := len(found.solution) > 0 and len(found.solution(0).variable) > 0:
             found.solver.status = pyo.SolverStatus.ok  # or Pyomo would not load it, and we could not check it

@@ -27,11 +27,18 @@ FOR_A_NONLINEAR_STEP = Effort(gap=1e-6, relative_gap=0.0)  # its objective chang
 Program = LinearProgram | NonlinearProgram
 
 
-def solve_once(solver: NamedSolver, program: Program, tolerance: float, start: Floats, clock: Clock) -> Solution:
-    """For a caller that cannot do without the answer."""
+def solve_once(
+    solver: NamedSolver,
+    program: Program,
+    tolerance: float,
+    start: Floats,
+    clock: Clock,
+    incumbent: Floats | None = None,
+) -> Solution:
+    """For a caller that cannot do without the answer. `incumbent` has feasible values for the first columns."""
     if isinstance(program, NonlinearProgram):
         solver.refuse_beyond_quadratic(ca.vertcat(program.cost, program.body), program.variables)
-    found = _solve_anew(solver, program, Effort(1e-9, tolerance / (1 + tolerance)), start, clock)
+    found = _solve_anew(solver, program, Effort(1e-9, tolerance / (1 + tolerance), start=incumbent), start, clock)
     if found.status is Status.FAILED:
         raise failure(solver.name, found.reason)
     if found.point is None:
@@ -64,14 +71,28 @@ def _solve_anew(solver: NamedSolver, program: Program, effort: Effort, start: Fl
                 return Solution(Status.INFEASIBLE)
     model.cost = pyo.Objective(expr=cost)
     _add_rows(model.rows, bodies, program.row_lower, program.row_upper)
+    if effort.start is not None and solver.takes_partial_starts:
+        _start_at(variables[: effort.start.size], effort.start)
+        for variable in variables[effort.start.size :]:
+            variable.set_value(None)
+        return _solve(solver, model, variables, program, effort, clock, is_warm=True)
     return _solve(solver, model, variables, program, effort, clock)
 
 
 def _solve(
-    solver: NamedSolver, model: Any, variables: Sequence[Any], program: Program, effort: Effort, clock: Clock
+    solver: NamedSolver,
+    model: Any,
+    variables: Sequence[Any],
+    program: Program,
+    effort: Effort,
+    clock: Clock,
+    is_warm: bool = False,
 ) -> Solution:
     """A solver that fails before it has ever answered is broken. A later failure costs only that program."""
-    report = solver.run(model, effort, clock)
+    report = solver.run(model, effort, clock, is_warm)
+    for variable, guess in zip(variables, first_guess(program, np.zeros(0)), strict=True) if is_warm else ():
+        if variable.value is None:  # it is in no row, so the solver has not seen it
+            variable.set_value(float(guess), skip_validation=True)
     point, value = np.array([variable.value for variable in variables], float), math.nan
     if report.has_point and isinstance(cost := pyo.value(model.cost, exception=False), int | float):
         value = cost

@@ -10,13 +10,15 @@ import numpy as np
 
 from pyrsm.arrays import Floats
 from pyrsm.errors import UsageError
-from pyrsm.problem.constraints import Constraints
+from pyrsm.problem.symbolic import each_depends_on, pick
 from pyrsm.run.black_box import Box
 from pyrsm.run.jobs import Boxes
 from pyrsm.run.journal.identity import checksum, pattern
+from pyrsm.solvers.checks import SHARE
 from pyrsm.solvers.choice import Solvers
-from pyrsm.solvers.programs import Clock, SolverStopped
-from pyrsm.twostage.extensive import extensive_program
+from pyrsm.solvers.programs import Clock, NonlinearProgram, Solution, SolverStopped
+from pyrsm.twostage.duals import multipliers
+from pyrsm.twostage.extensive import extensive_program, first_guess
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.recourse_solver import RecourseSolver
 from pyrsm.twostage.replies import Replies
@@ -54,7 +56,14 @@ class SecondStageBox(Box):
         other = data.mean + 0.1 * (1 + np.abs(data.mean)) * np.abs(pattern(data.mean.size, 7))
         shifted = [part.full() for own in stages for part in own.form(x, 1.5 + pattern(len(own.names), 4), other)]
         weights = [factor.probabilities for factor in data.factors if isinstance(factor, Table)]
-        return {
+        later: dict[str, Any] = {}
+        if self._problem.expectations:
+            later["expected values"] = checksum(
+                stages[0].averaged(x, 1.5 + pattern(len(stages[0].names), 4), other).full()
+            )
+        if self._second.linear is None:
+            later["second stage's start"] = [checksum(own.start) for own in stages]
+        return later | {
             "second stage": list(map(checksum, forms)),
             "second stage's integers": [checksum(own.integer.astype(float)) for own in stages],
             "random data": [len(data.names), *sums],
@@ -67,6 +76,11 @@ class SecondStageBox(Box):
         return int(np.clip(-(-scenarios // SHARES), max(most // SHARES, 1), most))
 
     def run(self, inputs: Floats, entropy: np.random.SeedSequence) -> tuple[list[float], Floats | None]:
+        if self._problem.expectations:
+            raise UsageError(
+                "With an expected value, the scenarios' decisions are chosen together, so one scenario is no run of a "
+                "simulation. Call pyrsm.solve with the method 'auto', on a model that has no Simulation."
+            )
         scenarios = self._second.distribution.draw(1, np.random.default_rng(entropy))
         replies = self.solve(Chunk(inputs, scenarios))
         if not replies.feasible[0]:
@@ -79,11 +93,10 @@ class SecondStageBox(Box):
 
     def solve(self, chunk: "Chunk") -> Replies:
         x, scenarios = chunk.x, chunk.scenarios
-        if self._linear is None:
-            with _ONE_AT_A_TIME:
-                replies = self._one_by_one(x, scenarios, chunk.deadline)
-        elif self._second.has_integers and not chunk.is_relaxed:
-            replies = self._linear.solve_integer(x, scenarios, chunk.deadline)
+        if chunk.is_original:
+            return self._original.solve(chunk._replace(x=x[: self._original.input_count], is_original=False))
+        if self._linear is None or (self._second.has_integers and not chunk.is_relaxed):
+            replies = Replies.of_values(self.solutions(x, scenarios, chunk.deadline), x.size)
         elif chunk.sample is None:
             replies = self._linear.solve(x, scenarios)
         else:
@@ -99,30 +112,41 @@ class SecondStageBox(Box):
     def _linear(self) -> RecourseSolver | None:
         if (stage := self._second.linear) is None:
             return None
-        return RecourseSolver(stage, self._second.stages[0].integer, units_of(self._problem))
+        return RecourseSolver(stage, self._second.stages[0].integer, units_of(self._problem), self._problem.integer)
 
     @cached_property
-    def _alone(self) -> TwoStageProblem:
-        """The problem with nothing left of its first stage but the variables."""
-        x, mean = self._problem.symbols()[0], ca.SX.sym("mean")
-        return replace(
-            self._problem,
-            objective=ca.Function("objective", [x, mean], [self._second.sign * mean]),
-            constraints=Constraints.from_rows(x, []),
-            integer=np.zeros(x.numel(), bool),
-            reads=self._problem.reads[-1:],
-            stochastic=None,
-            tails={},
-        )
+    def _original(self) -> "SecondStageBox":
+        assert self._problem.original is not None
+        return SecondStageBox(self._problem.original)
 
-    def _one_by_one(self, x: Floats, scenarios: Floats, clock: Clock) -> Replies:
-        """A nonlinear stage gives values only: its duals would make no valid cuts."""
-        replies = Replies.blank(len(scenarios), x.size)
-        for at, scenario in enumerate(scenarios):
-            program = extensive_program(self._alone, Table.equally_likely(scenario[None]))
-            lower, upper = (np.append(x, limit[x.size :]) for limit in (program.lower, program.upper))
-            replies.record(at, Solvers(clock=clock).solve(replace(program, lower=lower, upper=upper), start=x))
-        return replies
+    def solutions(self, x: Floats, scenarios: Floats, clock: Clock, with_duals: bool = False) -> list[Solution]:
+        """Each scenario's own optimum, whose point is y."""
+        if self._linear is not None:
+            return self._linear.solutions(x, scenarios, clock, with_duals)
+        with _ONE_AT_A_TIME:
+            return [self._nonlinear(x, scenario, clock, with_duals) for scenario in scenarios]
+
+    def _nonlinear(self, x: Floats, scenario: Floats, clock: Clock, with_duals: bool) -> Solution:
+        stage = self._second.stage_for(scenario)
+        cost, body, *limits = stage.form(x, y := stage.symbols()[1], scenario)
+        row_lower, row_upper, lower, upper = (ca.evalf(limit).full().ravel() for limit in limits)
+        # A row that x alone decides may be off by the first stage's tolerance, which no y can mend.
+        margins = np.zeros(row_lower.size)
+        if (is_decided := ~each_depends_on(body, y)).any():
+            margins[is_decided] = SHARE * (1 + np.abs(ca.evalf(pick(body, is_decided)).full().ravel()))
+        program = NonlinearProgram(y, cost, body, row_lower - margins, row_upper + margins, lower, upper, stage.integer)
+        found = Solvers(clock=clock).solve(program, start=stage.start)
+        if not (with_duals and found.point is not None and stage.integer.any()):
+            return found
+        held = multipliers(program, found.point, clock)
+        return replace(found, duals=np.full(margins.size, np.nan) if held is None else held[0])
+
+    def solve_alone(self, scenario: Floats, start: Floats | None, solvers: Solvers) -> Solution:
+        """Both stages, as if this scenario were certain. `start` is a decision that is feasible in it."""
+        problem, alone = self._problem, Table.equally_likely(scenario[None])
+        with _ONE_AT_A_TIME:
+            program = extensive_program(problem, alone)
+            return solvers.solve(program, start=first_guess(problem, alone, problem.start), incumbent=start)
 
 
 class Chunk(NamedTuple):
@@ -134,6 +158,7 @@ class Chunk(NamedTuple):
     position: int = 0
     is_relaxed: bool = False
     deadline: Clock = Clock()
+    is_original: bool = False
 
 
 def box_in(boxes: Boxes) -> SecondStageBox:

@@ -30,6 +30,7 @@ class Algebra:
     sign: float
     data: ca.SX
     distribution: Distribution
+    later_start: Floats | None = None
 
 
 def mostly_numbers(entries: Sequence[Any]) -> ca.SX:
@@ -53,16 +54,33 @@ def split_rows(rows: Sequence[Row], later: Variables, data: ca.SX) -> tuple[list
     return list(compress(rows, ~waits)), list(compress(rows, waits))
 
 
-def stage_of(first: Variables, later: Variables, rows: Sequence[Row], cost: ca.SX, data: ca.SX) -> Stage:
+def stage_of(
+    first: Variables,
+    later: Variables,
+    rows: Sequence[Row],
+    cost: ca.SX,
+    data: ca.SX,
+    start: Floats | None = None,
+    averaged: Sequence[ca.SX] = (),
+) -> Stage:
     row_lower, bodies, row_upper = _parts(rows)
     outputs = [ca.densify(ca.SX(cost)), bodies, row_lower, row_upper, *map(mostly_numbers, (later.lower, later.upper))]
-    form = ca.Function("stage", [column(first.symbols), column(later.symbols), data], outputs)
-    return Stage(form, tuple(later.names), tuple(row.name for row in rows), np.array(later.integer, bool))
+    arguments = [column(first.symbols), column(later.symbols), data]
+    return Stage(
+        ca.Function("stage", arguments, outputs),
+        tuple(later.names),
+        tuple(row.name for row in rows),
+        np.array(later.integer, bool),
+        start if start is not None and start.size else np.ones(len(later.names)),
+        ca.Function("averaged", arguments, [column(averaged)]),
+    )
 
 
 def two_stage_problem(algebra: Algebra) -> TwoStageProblem:
     (now, then), mean = split_rows(algebra.rows, algebra.later, algebra.data), ca.SX.sym("mean")
-    stage = stage_of(algebra.first, algebra.later, then, algebra.sign * algebra.later_cost, algebra.data)
+    stage = stage_of(
+        algebra.first, algebra.later, then, algebra.sign * algebra.later_cost, algebra.data, algebra.later_start
+    )
     second = SecondStage([stage], algebra.distribution, algebra.sign)
     goal = algebra.first_cost + mean
     return with_second_stage(build_problem(algebra.first, algebra.start, now, mean, goal, algebra.sign, []), second)

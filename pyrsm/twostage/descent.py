@@ -1,6 +1,7 @@
 """The trust-region L-shaped method, after Linderoth and Wright (2003), on one sample with all integers relaxed."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,9 @@ from scipy import sparse
 from pyrsm.arrays import Floats
 from pyrsm.errors import SolverError, count, listing
 from pyrsm.run.protocol import Asking
+from pyrsm.solvers.programs import Clock, Rows
 from pyrsm.twostage.dual_pool import DualPool
+from pyrsm.twostage.duals import Duals, in_users_terms
 from pyrsm.twostage.master import Master, Proposal
 from pyrsm.twostage.own_cuts import OwnCuts
 from pyrsm.twostage.replies import Replies
@@ -29,6 +32,7 @@ CHEAP_MASTER = 30  # variables; with so few, the bound is worked out after every
 RISE = 10  # of the cost, in tolerances, that a probe for the bound aims at
 LOOSE = 10  # tolerances; a bound that is further off may use the overdraft
 IDLE_PASSES = 20  # for each variable
+VERTICES = 4  # of the master, that even a quick descent visits
 RUNAWAY = 1e10  # times the first radius
 
 
@@ -44,6 +48,7 @@ class Descent:
         self.radius, self.strikes, self.slack, self.cuts_added, self.pool_misses = planes.radius, 0, 0.0, 0, 0
         self.limits = SampledLimits(planes.problem, task, planes.session.confidence, planes.sizes)
         self.sample_id, self.passes = task.sample_id or fresh_sample(planes.session), 0
+        self.least_passes, self.is_stuck, self.last_infeasible = 0.0, False, np.zeros(0)
         self.master: Master
         self.averaging: sparse.csr_array
 
@@ -52,7 +57,7 @@ class Descent:
         floor, idle, before = session.remaining - task.allowance, 0, (math.nan, math.nan)
         assert task.start is not None
         x, predicted, replies = task.start, math.nan, task.replies
-        while replies is not None or self.can_afford_pass(floor):
+        while replies is not None or (task.clock.seconds_left() > 0 and self.can_afford_pass(floor)):
             if replies is None:
                 replies = yield from planes.kinds[0].at(x, task.sample.rows, self.sample_id, None)
             if not self.passes:
@@ -62,6 +67,8 @@ class Descent:
                 is_news = self.learn(x, replies, predicted)
             else:
                 is_news = yield from self.cut_off(x, replies)
+            if self.is_stuck:
+                return self.best
             replies = None
             if task.overdraft and self.passes >= planes.passes / 2 and self.refresh_bound() is None:
                 self.radius *= 4  # only a cut from beyond the optimum can close the model
@@ -77,10 +84,12 @@ class Descent:
             if self.best is not None and task.report is not None:
                 yield task.report(self.best)
             self.has_converged = proposal is None
-            self.is_slow = not self.has_converged and self.passes >= self.most_passes
+            self.is_slow = not self.has_converged and max(self.passes, self.least_passes) >= self.most_passes
             if proposal is None or self.is_slow:
                 break
             x, predicted = self.within_reach(proposal)
+            if self.passes == 1 and (known := task.incumbent) and (self.best is None or known.value < self.best.value):
+                x, predicted = known.x, known.value
         if task.needs_bound and self.best is not None and self.best.value - self.best.bound > self.enough():
             self.refresh_bound()
         if task.report is not None and self.best is not None:
@@ -107,6 +116,8 @@ class Descent:
         weights = np.bincount(members, probabilities).astype(float)
         shares = planes.weight * probabilities / np.where(weights > 0, weights, 1)[members]
         self.averaging = sparse.csr_array((shares, (members, np.arange(self.size))))
+        if not planes.has_integers:  # it takes as many cuts as variables to pin one vertex down
+            self.least_passes = VERTICES * planes.problem.inputs.size / weights.size
         self.master = Master(planes.first, planes.scaling, planes.unit, weights, planes.problem.solvers)
         self.master.add_feasibility_cuts(*self.new_feasibility_cuts())
 
@@ -115,6 +126,15 @@ class Descent:
         return np.array([slopes for slopes, _ in new]), np.array([limit for _, limit in new])
 
     def cut_off(self, x: Floats, replies: Replies) -> Asking[bool]:
+        if np.array_equal(x, self.last_infeasible):  # the master's solver cannot tell that the cut excludes it
+            if math.isinf(self.most_passes):
+                raise SolverError(
+                    "The first stage's solver keeps proposing a decision that a cut excludes. "
+                    f"{self.planes.last_failure} Tighten that solver's tolerances, or use the method 'extensive'."
+                )
+            self.is_stuck = self.is_slow = True
+            return False
+        self.last_infeasible = x
         yield from self.planes.cut_off(x, self.task.sample.rows, replies, is_sampled=self.task.noise_share > 0)
         self.master.add_feasibility_cuts(*self.new_feasibility_cuts())
         return True
@@ -140,7 +160,7 @@ class Descent:
             if self.best is not None and ratio > 0.5 and self.distance(self.best.x, x) > 0.99 * self.radius:
                 self.radius *= 2
             bound = -math.inf if self.best is None else self.best.bound
-            self.best, self.strikes = Solved(x, value, bound, self.limits.means(replies.values)), 0
+            self.best, self.strikes = Solved(x, value, bound, self.limits.means(replies.values), replies.values), 0
             stderr = math.sqrt(probabilities @ (totals - value) ** 2 / self.size)
             # An optimum near zero is judged against the costs that cancel in it.
             gross = float(abs(planes.first.cost) @ abs(x) + planes.weight * probabilities @ abs(replies.values))
@@ -230,6 +250,22 @@ class Descent:
         if (proposal := self.master.solve(self.best.x, self.half_widths(math.inf))) is not None:
             self.best = replace(self.best, bound=max(self.best.bound, proposal.bound))
         return proposal
+
+    def duals(self, x: Floats, is_proved: bool, more: Sequence[Rows], clock: Clock) -> Duals:
+        """From the master with `more` cuts. Until x `is_proved` optimal, that is trusted only in its box."""
+        problem, made = self.planes.problem, self.limits.made
+        cuts = [*self.planes.feasibility_cuts, *(own[1:] for own in made)]
+        limits = self.master.feasibility_cuts(np.array([own[0] for own in cuts]), np.array([own[1] for own in cuts]))
+        box = self.half_widths(math.inf if is_proved else self.radius)
+        if (found := self.master.duals(x, box, [*more, limits], clock)) is None:
+            return {}, []
+        rows = dict(zip(problem.constraints.names, found[0].tolist(), strict=True))
+        if (stochastic := problem.stochastic) is not None:
+            rows |= dict.fromkeys(stochastic.names, 0.0)
+            uppers = np.isfinite(stochastic.upper).sum()
+            for (side, *_), dual in zip(reversed(made), found[2][::-1].tolist(), strict=False):
+                rows[stochastic.names[stochastic.sides[side]]] += -dual if side < uppers else dual
+        return in_users_terms(problem, x, rows, found[1])
 
     def refuse_runaway(self) -> None:
         assert self.best is not None

@@ -15,6 +15,8 @@ from pyrsm.run.streams import Purpose, Stream
 from pyrsm.solvers.programs import Clock
 from pyrsm.surfaces.intervals import score_interval
 from pyrsm.surfaces.means import Mean
+from pyrsm.twostage.extensive import outputs_in
+from pyrsm.twostage.links import solved_together
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.requests import ScenarioBatch
 from pyrsm.twostage.scenarios import Distribution, Table
@@ -51,6 +53,11 @@ def scores_of(problem: TwoStageProblem, costs: Floats, probabilities: Floats) ->
     return np.column_stack([values, *tails])
 
 
+def joint_scores(problem: TwoStageProblem, outputs: Floats, probabilities: Floats) -> Floats:
+    """The same from each scenario's `Stage.outputs`, and so with the expected values too."""
+    return np.column_stack([scores_of(problem, outputs[:, 0], probabilities), outputs[:, 1:]])
+
+
 def recourse_means(problem: TwoStageProblem, x: Floats, objective: float, rough: Floats | None = None) -> Floats:
     """The second stage's mean and cvars that give this objective at x. All but one keep their `rough` values."""
     weights = problem.cost_weights
@@ -69,6 +76,10 @@ def solved_scenarios(
     These are all the scenarios, in no batches, if there are no more than solves. Otherwise they are Latin hypercubes.
     """
     distribution = problem.second_stage.distribution
+    if problem.expectations:
+        whole, every, point = solved_together(problem, x, clock)
+        outputs = outputs_in(problem, whole, every, point)
+        return joint_scores(problem, outputs, every.probabilities), every.probabilities, 0
     sample, batches = distribution.enumerated() if distribution.count <= solves else None, 0
     if sample is None:
         rng = np.random.default_rng(Stream(runner.seed, Purpose.EVALUATE, 0).entropy())

@@ -1,29 +1,35 @@
 """Solve a sample through its extensive form: for a second stage whose duals make no valid cuts."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from pyrsm.arrays import Floats
-from pyrsm.errors import InfeasibleError, UsageError, count
+from pyrsm.errors import InfeasibleError, UsageError, count, listing
 from pyrsm.report import advice
 from pyrsm.run.protocol import Asking, Session
 from pyrsm.solvers.programs import Solution, SolverStopped, Status
+from pyrsm.twostage.duals import extensive_duals
+from pyrsm.twostage.extensive import outputs_in
+from pyrsm.twostage.links import needs_links
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.replies import Replies
 from pyrsm.twostage.requests import ExtensiveForm, ScenarioBatch
 from pyrsm.twostage.sample_solver import SampleSolver, Solved, Task, UnboundedSample
 from pyrsm.twostage.scenarios import Table
+from pyrsm.twostage.trials import MOST_NODES, ROUNDING, try_decision, with_outputs
 
 MOST_ENTRIES = 200_000  # of a sampled extensive form
 MOST_INTEGERS = 1000
 SAMPLED_TOLERANCE = 1e-3  # a sample's own error is larger
 MOST_SUSPECTS = 200
-MOST_NODES = 2000  # the last digits of an integer program's gap can take days
 
 
 class ExtensiveSolver(SampleSolver):
     """Hands each sample's extensive form to one solver."""
 
-    passes = 1.0
+    passes, least_passes, is_extensive = 1.0, 1, True
 
     def __init__(self, problem: TwoStageProblem, session: Session) -> None:
         super().__init__(problem, session)
@@ -37,28 +43,51 @@ class ExtensiveSolver(SampleSolver):
             return None
         sample = Table(rows, np.append(task.sample.probabilities, np.zeros(len(rows) - len(task.sample.rows))))
         start = self.problem.start if task.start is None else task.start
+        known = task.incumbent if self.has_integers else None
         tolerance = max(task.tolerance, SAMPLED_TOLERANCE if task.noise_share else 0)
-        is_patient = self.session.tolerance is not None or self.session.has_time_limit
-        found = yield from ExtensiveForm(problem, sample, start, tolerance, None if is_patient else MOST_NODES).ask()
+        most_nodes = None if self.session.tolerance is not None or self.session.has_time_limit else MOST_NODES
+        found = yield from ExtensiveForm(
+            self.whole, sample, start if known is None else known.x, tolerance, most_nodes, bool(known), task.clock
+        ).ask()
         if found.status in (Status.INFEASIBLE, Status.UNBOUNDED):
             raise (yield from self._diagnosis(found, sample, start))
         if found.status is Status.LIMITED:
             of_nodes = advice.NODE_LIMIT.about(f"{MOST_NODES:,}")
             self.note_limit(task, advice.SOLVER_LIMIT.about(found.reason) if found.reason else of_nodes)
-        if found.point is None:
+        if found.point is not None:
+            solved = self._solved(found, sample, len(task.sample.rows))
+        elif task.incumbent is not None:
+            solved = replace(task.incumbent, bound=max(found.bound, task.incumbent.bound))
+        else:
             return None
-        solved = Solved(found.point[: start.size], found.value, found.bound)
         if task.report is not None:
             yield task.report(solved)
-        if found.status is Status.STOPPED:
+        if found.status is Status.STOPPED and not task.noise_share:
             raise SolverStopped
-        is_loose = found.value - found.bound > 1e-6 * abs(found.value)
-        if is_loose and not task.noise_share and self.session.remaining >= len(rows):
-            # A search that stopped short may also have left the second stages short of their optima.
-            replies = yield from ScenarioBatch(solved.x, sample.rows).ask()
-            value = float(sample.probabilities @ problem.totals(solved.x, replies.values))
-            solved = Solved(solved.x, min(value, solved.value), solved.bound) if replies.feasible.all() else solved
+        # A search that stopped short may also have left the second stages short of their optima, and so may one
+        # whose objective does not count every scenario's cost.
+        is_loose = solved.value - solved.bound > 1e-6 * abs(solved.value)
+        is_blind = needs_links(problem) and not (problem.uses[0].any() if problem.expectations else self.weight > 0)
+        if (
+            (is_blind or (is_loose and not problem.expectations))
+            and not task.noise_share
+            and self.session.remaining >= len(rows)
+        ):
+            again = (yield from try_decision(problem, solved.x, sample, task.clock)).solved
+            if again is not None and again.value <= solved.value + ROUNDING * abs(solved.value):
+                solved = replace(again, bound=solved.bound, duals=solved.duals)
         return solved
+
+    def _solved(self, found: Solution, sample: Table, size: int) -> Solved:
+        """The first `size` scenarios are the task's."""
+        problem, point = self.problem, found.point
+        assert point is not None
+        outputs, own = (
+            outputs_in(problem, self.whole, sample, point),
+            Table(sample.rows[:size], sample.probabilities[:size]),
+        )
+        solved = with_outputs(problem, point[: problem.start.size], outputs[:size], own)
+        return replace(solved, bound=found.bound, duals=partial(extensive_duals, self.whole, sample, point))
 
     def exclude(self, x: Floats, scenarios: Floats, replies: Replies, is_sampled: bool) -> Asking[None]:
         """Later samples carry these scenarios at a probability of zero."""
@@ -73,10 +102,16 @@ class ExtensiveSolver(SampleSolver):
             if self.session.remaining:  # the driver raises its own error if it is the second stage
                 yield from ScenarioBatch(start, sample.rows[: min(self.session.remaining, MOST_SUSPECTS)]).ask()
             return UnboundedSample(f"The objective is unbounded over {count(len(sample.rows), 'scenario')}. {advice}")
+        if problem.stochastic is not None:
+            return InfeasibleError(
+                f"The model is infeasible: no decision meets {listing(problem.stochastic.names)} over "
+                f"{count(len(sample.rows), 'scenario')}, with a feasible second stage in each. Loosen the limit, or "
+                "solve without it to see whether the second stage is at fault."
+            )
         detail = ""
         if self.session.remaining > 1:
             alone = yield from ExtensiveForm(
-                problem, Table.equally_likely(sample.rows[:1]), start, SAMPLED_TOLERANCE
+                self.whole, Table.equally_likely(sample.rows[:1]), start, SAMPLED_TOLERANCE
             ).ask()
             x = start if alone.point is None else alone.point[: start.size]
             suspects = sample.rows[: min(self.session.remaining, MOST_SUSPECTS)]

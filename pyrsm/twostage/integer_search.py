@@ -36,11 +36,14 @@ class IntegerSearch:
         self._root, self._planes, self._task = root, root.planes, task
         self._floor, self._most_passes, self._passes = max(floor - task.overdraft, 0), most_passes, root.passes
         self._visits: dict[bytes, _Visit] = {}
-        self.best: Solved | None = None
+        self._untold = task.incumbent  # until the tree has got it
+        self.best = task.incumbent
+        self.cuts: list[Rows] = []  # those on the cost that the tree has got
         self.has_converged = False
 
     def run(self) -> Asking[Solved | None]:
         root, task, solvers = self._root, self._task, self._planes.problem.solvers
+        hurried = task.clock if task.clock.seconds_left() < solvers.clock.seconds_left() else solvers.clock
         if (
             task.start is not None
             and task.replies is not None
@@ -51,13 +54,18 @@ class IntegerSearch:
             return self.best
         unit, bound = root.master.unit, root.best.bound
         nodes = NODES_PER_PASS * max(self._most_passes - self._passes, 1)
-        search = lazy_search(root.master.program, solvers, self._enough(root.best.value) / 4 / unit, nodes)
+        search = lazy_search(
+            root.master.program, replace(solvers, clock=hurried), self._enough(root.best.value) / 4 / unit, nodes
+        )
         with contextlib.closing(search):
             while (point := search.candidate()) is not None:
                 passes, before, bound = self._passes, self.best, max(bound, unit * search.bound)
                 if self._is_proved(bound) or (verdict := (yield from self._judged(point))) is None:
                     break
-                search.judge(*verdict)
+                rows, feasible = verdict
+                if feasible is None and (known := self._untold) is not None and known.costs is not None:
+                    feasible, self._untold = root.master.point(known.x, root.averaging @ known.costs), None
+                search.judge(rows, feasible)
                 if self.best is not None and task.report is not None and (passes < self._passes or before is None):
                     yield task.report(self.best)
         if search.status is Status.INFEASIBLE and self.best is None:
@@ -73,7 +81,7 @@ class IntegerSearch:
 
     def _is_proved(self, bound: float) -> bool:
         if self.best is not None:
-            self.best = replace(self.best, bound=min(bound, self.best.value))
+            self.best = replace(self.best, bound=min(bound := max(bound, self.best.bound), self.best.value))
         return self.best is not None and self.best.value - bound <= self._enough(self.best.value)
 
     def _enough(self, value: float) -> float:
@@ -101,10 +109,12 @@ class IntegerSearch:
                 enough = self._enough(planes.problem.totals(x, replies.values).mean())
                 if is_new.any() and not is_overdue and shortfall > enough / 4:
                     visit.is_added |= is_new
-                    return Rows(cuts.matrix[is_new], cuts.lower[is_new]), exact if is_exact else None
+                    self.cuts.append(Rows(cuts.matrix[is_new], cuts.lower[is_new]))
+                    return self.cuts[-1], exact if is_exact else None
                 if is_exact:
                     return Rows(cuts.matrix[:0], cuts.lower[:0]), exact
-            if planes.session.remaining - len(rows) < self._floor or self._passes >= self._most_passes:
+            is_spent = planes.session.remaining - len(rows) < self._floor or self._task.clock.seconds_left() < 0
+            if is_spent or self._passes >= self._most_passes:
                 return None
             kind = planes.kinds[visit.kinds_used]
             replies = yield from kind.at(x, rows, root.sample_id, visit.replies)
@@ -122,4 +132,4 @@ class IntegerSearch:
         value = float(self._task.sample.probabilities @ self._planes.problem.totals(x, replies.values))
         if self.best is None or value < self.best.value:
             bound = self.best.bound if self.best else self._root.best.bound if self._root.best else -math.inf
-            self.best = Solved(x, value, bound, self._root.limits.means(replies.values))
+            self.best = Solved(x, value, bound, self._root.limits.means(replies.values), replies.values)

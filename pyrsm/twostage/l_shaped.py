@@ -1,13 +1,15 @@
 """The L-shaped method on one sample after another: a descent on the relaxation, and then a search among integers."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pyrsm.arrays import Floats
 from pyrsm.errors import InfeasibleError
-from pyrsm.run.protocol import Asking, Session
+from pyrsm.run.protocol import Asking, Incumbent, Session
 from pyrsm.solvers.programs import LinearProgram, SolverStopped, Status
 from pyrsm.solvers.scaling import linear_cost_unit
 from pyrsm.twostage.cuts import IntegerCuts, kinds_for
@@ -41,6 +43,11 @@ def usual_passes(problem: TwoStageProblem) -> float:
     return 8 + 2 * math.sqrt(read) + (min(2.0 ** min(read, 20), 20 * read) if problem.second_stage.has_integers else 0)
 
 
+def _with_bound(report: Callable[[Solved], Incumbent], known: Solved, relaxed: Solved) -> Incumbent:
+    """A relaxation's decision is no answer, but its bound holds."""
+    return replace(report(replace(known, bound=relaxed.bound)), is_iteration=False)
+
+
 class CuttingPlanes(SampleSolver):
     """Keeps from one sample to the next what holds for all: feasibility cuts, duals, and the size of a good step."""
 
@@ -51,7 +58,6 @@ class CuttingPlanes(SampleSolver):
         assert self.second.linear is not None
         self.stage, self.first, self.cut_groups = self.second.linear, first_stage_program(problem), cut_groups
         self.passes, self.kinds = usual_passes(problem), kinds_for(problem)
-        self.has_integers = bool(problem.integer.any() or self.second.has_integers)
         self.feasibility_cuts: list[tuple[Floats, float]] = []
         self.last_failure = ""
         self.pool: DualPool | None = None
@@ -83,11 +89,19 @@ class CuttingPlanes(SampleSolver):
             if not is_slow:
                 return solved
             self._hand_over("Cuts converged slowly here")
+            is_sampled_search = bool(task.noise_share and not task.needs_bound)
+            self.averages = is_sampled_search and not (self.has_integers or self.feasibility_cuts)
+            if self.averages and solved is not None:
+                return solved
         assert self.extensive is not None
         if (report := task.report) is not None:
             task = replace(task, report=lambda found: report(found.joined(solved)))
         found = yield from self.extensive.solve(
-            replace(task, allowance=task.allowance - before + self.session.remaining)
+            replace(
+                task,
+                allowance=task.allowance - before + self.session.remaining,
+                incumbent=solved.joined(task.incumbent) if solved else task.incumbent,
+            )
         )
         return solved if found is None else found.joined(solved)
 
@@ -109,16 +123,29 @@ class CuttingPlanes(SampleSolver):
     def _continuous(self, task: Task, start: Floats, most_passes: float) -> Asking[tuple[Solved | None, bool, bool]]:
         """Also whether it converged, and whether it gave up."""
         solved = yield from (descent := Descent(self, replace(task, start=start), most_passes)).run()
+        if solved is not None:
+            is_proved = descent.has_converged and task.needs_bound
+            solved = replace(solved, duals=partial(descent.duals, solved.x, is_proved, []))
         return solved, descent.has_converged, descent.is_slow
 
     def _with_integers(self, task: Task, start: Floats, most_passes: float) -> Asking[tuple[Solved | None, bool, bool]]:
         """The descent leaves cuts that bound the master, and that are tight near the relaxation's optimum."""
         floor, replies = self.session.remaining - task.allowance, None if self.second.has_integers else task.replies
-        relaxed = replace(task, start=start, replies=replies, report=None, needs_bound=True, overdraft=0)
+        report, known = task.report, task.incumbent
+        bounds = None if report is None or known is None else partial(_with_bound, report, known)
+        relaxed = replace(
+            task, start=start, replies=replies, report=bounds, needs_bound=True, overdraft=0, incumbent=None
+        )
         yield from (root := Descent(self, replace(relaxed, tolerance=ROOT_TOLERANCE), most_passes)).run()
         solved = yield from (search := IntegerSearch(root, task, floor, most_passes)).run()
+        if solved is not None and root.best is not None:
+            solved = replace(solved, duals=partial(root.duals, solved.x, True, search.cuts))
         can_hand_over = math.isfinite(most_passes) and self.session.remaining - floor >= len(task.sample.rows)
-        return solved, search.has_converged, can_hand_over and not search.has_converged
+        return (
+            solved,
+            search.has_converged,
+            can_hand_over and not search.has_converged and task.clock.seconds_left() > 0,
+        )
 
     def opening(self, task: Task) -> Asking[Floats]:
         """The best decision for a few scenarios, or for the mean one; failing that, any that the first stage allows."""
@@ -140,6 +167,7 @@ class CuttingPlanes(SampleSolver):
         return x
 
     def exclude(self, x: Floats, scenarios: Floats, replies: Replies, is_sampled: bool) -> Asking[None]:
+        self.averages = False  # a mean of decisions is feasible in fewer scenarios than the most cautious of them
         if self.extensive is not None:
             yield from self.extensive.exclude(x, scenarios, replies, is_sampled)
         if isinstance(kind := self.kinds[-1], IntegerCuts):

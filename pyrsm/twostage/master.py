@@ -1,5 +1,6 @@
 """The cutting-plane master: the first stage, with cuts in place of the second."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy import sparse
 from pyrsm.arrays import Floats
 from pyrsm.solvers.choice import Solvers
 from pyrsm.solvers.highs import Highs, most_pivots
-from pyrsm.solvers.programs import LinearProgram, Rows, Solution, SolverStopped, Status, tidy
+from pyrsm.solvers.programs import Clock, LinearProgram, Rows, Solution, SolverStopped, Status, tidy
 from pyrsm.solvers.scaling import Scaling
+from pyrsm.twostage.duals import multipliers
 
 MOST_IDLE_SOLVES = 10
 
@@ -33,6 +35,7 @@ class Master:
     def __init__(self, first: LinearProgram, scaling: Scaling, unit: float, weights: Floats, solvers: Solvers) -> None:
         """Costs are divided by `unit`."""
         self._first, self._sizes, self.unit, self._solvers = first, scaling.columns, unit, solvers
+        self._row_sizes = scaling.rows
         own, none = scaling.applied(first), np.zeros(weights.size)
         self._base = LinearProgram(
             np.append(own.cost / unit, weights),
@@ -102,9 +105,7 @@ class Master:
 
     def solve(self, centre: Floats, half_widths: Floats) -> Proposal | None:
         """The relaxation's minimum within a box. None if the box is infeasible, or open and unbounded."""
-        open_ended = np.full(self._base.cost.size - centre.size, np.inf)
-        lower = np.maximum(self._base.lower, self.point(centre - half_widths, -open_ended))
-        upper = np.minimum(self._base.upper, self.point(centre + half_widths, open_ended))
+        lower, upper = self._box(centre, half_widths)
         if self._highs is None:
             found = self._solvers.solve(replace(self.program.relaxed(), lower=lower, upper=upper))
         else:
@@ -118,6 +119,26 @@ class Master:
         # A steep cut's level is a small difference of large numbers.
         rounding = 2e-15 * np.abs(self._cuts.lower[self._groups >= 0]).max(initial=0)
         return Proposal(self.decision(found.point), self.unit * found.value, self.unit * (found.bound - rounding))
+
+    def duals(
+        self, x: Floats, half_widths: Floats, added: Sequence[Rows], clock: Clock
+    ) -> tuple[Floats, Floats, Floats] | None:
+        """Of the first stage's rows, of x, and of the `added` rows, which take the place of the feasibility cuts."""
+        lower, upper = self._box(x, half_widths)
+        program, is_kept = replace(self._base, lower=lower, upper=upper), self._groups >= 0
+        parts = [Rows(self._cuts.matrix[is_kept], self._cuts.lower[is_kept]), *added]
+        program = Rows(np.vstack([own.matrix for own in parts]), np.hstack([own.lower for own in parts])).added_to(
+            program
+        )
+        if (found := multipliers(program, self.point(x, np.zeros(lower.size - x.size)), clock)) is None:
+            return None
+        rows, reduced, own = self.unit * found[0], self.unit * found[1], self._row_sizes.size
+        return rows[:own] / self._row_sizes, reduced[: x.size] / self._sizes, rows[own + is_kept.sum() :]
+
+    def _box(self, centre: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
+        open_ended = np.full(self._base.cost.size - centre.size, np.inf)
+        lower = np.maximum(self._base.lower, self.point(centre - half_widths, -open_ended))
+        return lower, np.minimum(self._base.upper, self.point(centre + half_widths, open_ended))
 
     def _solve_warm(self, highs: Highs, lower: Floats, upper: Floats, needs_bound: bool) -> Solution:
         highs.changeColsBounds(lower.size, np.arange(lower.size, dtype=np.int32), lower, upper)

@@ -13,11 +13,14 @@ from pyrsm.run.settings import Settings
 from pyrsm.run.simulator import Simulator
 from pyrsm.run.solve import Method
 from pyrsm.twostage.cuts import not_binary
+from pyrsm.twostage.exact import solve_all
 from pyrsm.twostage.extensive import MOST_ENTRIES
 from pyrsm.twostage.extensive_solver import ExtensiveSolver
 from pyrsm.twostage.l_shaped import CuttingPlanes, usual_passes
+from pyrsm.twostage.links import check_links, needs_links
 from pyrsm.twostage.problem import TwoStageProblem
-from pyrsm.twostage.sampling import SampleAverageApproximation, solve_all
+from pyrsm.twostage.risk_averse import with_thresholds
+from pyrsm.twostage.sampling import SampleAverageApproximation
 from pyrsm.twostage.scenarios import MOST_ENUMERATED
 from pyrsm.twostage.solve import solve_two_stage
 
@@ -29,6 +32,11 @@ TELLING_SAMPLE = 1000  # scenarios
 
 def check_structure(problem: TwoStageProblem, user: str, takes_risk_limits: bool = False) -> None:
     """The second stage's cost must count as a cost, or the stages cannot be minimized together."""
+    if problem.expectations:
+        raise UsageError(
+            f"{user} solves the scenarios one by one, but an expected value ties them together. Solve this model with "
+            "the method 'auto' or 'extensive', or take the expected value out."
+        )
     if math.isnan(problem.recourse_weight) or (problem.stochastic and not takes_risk_limits):
         limits = ", other than a linear limit on its cost beside an objective with no cvar" * takes_risk_limits
         raise UsageError(
@@ -55,7 +63,7 @@ class TwoStageMethod(Method[TwoStageProblem]):
         return problem
 
     def check(self, problem: TwoStageProblem) -> None:
-        check_structure(self._two_stage(problem), self.name, isinstance(self, LShaped))
+        check_structure(self._two_stage(problem), self.name, takes_risk_limits=True)
 
     def default_budget(self, problem: TwoStageProblem) -> int:
         count = problem.second_stage.distribution.count
@@ -96,20 +104,56 @@ class LShaped(TwoStageMethod):
 
 @dataclass(frozen=True)
 class Extensive(TwoStageMethod):
-    """What `auto` falls back on where cuts are not valid."""
+    """Both stages in one program, with a copy of the second for each scenario."""
 
     name = "The extensive form"
+
+    reason: str = ""
+    """Why `auto` chose it."""
+
+    def check(self, problem: TwoStageProblem) -> None:
+        if needs_links(self._two_stage(problem)):
+            check_links(problem, f"{self.name} of a constraint on the second stage")
+        else:
+            check_structure(problem, self.name)
+
+    def least_runs(self, problem: TwoStageProblem) -> int:
+        """With links, no sample can stand for the scenarios. A second pass finds each one's own optimum."""
+        return 2 * int(problem.second_stage.distribution.count) if needs_links(problem) else super().least_runs(problem)
+
+    def default_budget(self, problem: TwoStageProblem) -> int:
+        return max(super().default_budget(problem), 2 * self.least_runs(problem))
 
     def search(self, problem: TwoStageProblem, session: Session) -> Search:
         solver = ExtensiveSolver(problem, session)
         second = solver.second
-        session.remark(f"It was used because {obstacle_to_cuts(problem) or 'the budget is too small for cuts'}.")
-        if second.linear is None or not problem.has_linear_algebra:
+        if self.reason:
+            session.remark(f"It was used because {self.reason}.")
+        if solver.whole.second_stage.linear is None or not solver.whole.has_linear_algebra:
             session.remark("The solver is local, so the gap holds only if the program is convex.")
-        count = second.distribution.count
-        if count <= min(MOST_ENUMERATED, session.remaining) and count * second.size <= MOST_ENTRIES:
+        if needs_links(problem) or (fits_extensive_form(problem) and second.distribution.count <= session.remaining):
             return solve_all(solver, warm_up=False)
         return SampleAverageApproximation(solver).run()
+
+
+def fits_extensive_form(problem: TwoStageProblem) -> bool:
+    count = problem.second_stage.distribution.count
+    return count <= MOST_ENUMERATED and count * problem.second_stage.size <= MOST_ENTRIES
+
+
+def choose_method(problem: TwoStageProblem, budget: int | None) -> TwoStageMethod | None:
+    """None if the second stage can only be treated as a simulation."""
+    if problem.expectations:
+        return Extensive("an expected value ties the scenarios together")
+    has_cuts = not math.isnan((problem := with_thresholds(problem)).recourse_weight)
+    if has_cuts and suits_cuts(problem, budget) and (problem.stochastic is None or problem.recourse_weight >= 0):
+        return LShaped()
+    reason = "the budget is too small for cuts" if has_cuts else "cuts cannot stand for its constraints on the costs"
+    extensive = Extensive(obstacle_to_cuts(problem) or reason)
+    if problem.stochastic is None:
+        return extensive if has_cuts else None
+    is_possible = problem.is_monotone and fits_extensive_form(problem)
+    return extensive if is_possible and (budget is None or budget >= extensive.least_runs(problem)) else None
 
 
 def suits_cuts(problem: TwoStageProblem, budget: int | None) -> bool:

@@ -11,22 +11,28 @@ from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.errors import SolverError, UsageError
 from pyrsm.solvers.choice import Solvers
 from pyrsm.solvers.highs import FOR_SMALL_TREES, WARM, WIDE_APART, Basis, Highs, most_pivots
-from pyrsm.solvers.programs import Clock, LinearProgram, Solution, Status
+from pyrsm.solvers.programs import Clock, LinearProgram, Solution, Status, tidy
 from pyrsm.solvers.scaling import hides_costs, linear_cost_unit
 from pyrsm.twostage.bunching import Bunching
+from pyrsm.twostage.duals import multipliers
 from pyrsm.twostage.replies import Replies
 from pyrsm.twostage.stage import Entries, LinearStage
 from pyrsm.twostage.units import Units
 
 WIDE = 1e6  # a ratio of costs from which each solve is checked
 INTEGER_TOLERANCE = 1e-7
+ROUNDING = 1e-7  # of a continuous decision, which may have come through a file with 8 digits
 
 
 class RecourseSolver:
     """`Q(x) = min q @ y` subject to `W y = h - T x`, and its subgradient `-T' duals` (Van Slyke and Wets, 1969)."""
 
-    def __init__(self, stage: LinearStage, integer: Mask, units: Units) -> None:
-        """It works in `units`, and replies in the user's, but for the violation of an infeasible scenario."""
+    def __init__(self, stage: LinearStage, integer: Mask, units: Units, is_whole: Mask) -> None:
+        """It works in `units`, and replies in the user's, but for the violation of an infeasible scenario.
+
+        `integer` marks the integers of y, and `is_whole` those of x.
+        """
+        self._second_sizes, self._rounding = units.second, ROUNDING * ~is_whole
         factors = stage.factors(*units.second)
         self._stage = stage = stage.scaled(factors)
         self._integer, self._random_factors = integer, stage.at_random_entries(factors)
@@ -38,6 +44,7 @@ class RecourseSolver:
         sizes = np.abs(self._costs[self._costs != 0])
         self._has_wide_costs = sizes.max(initial=0) > WIDE * sizes.min(initial=np.inf)
         self._technology = stage.matrix(stage.fixed.coefficients)[:, :first].tocsr()
+        self._technology_sizes = abs(self._technology)
 
         # Random coefficients and costs belong to x, where they only shift numbers, or to y, where HiGHS needs them.
         self._rows, self._columns = stage.rows[stage.random.coefficients], stage.columns[stage.random.coefficients]
@@ -70,7 +77,7 @@ class RecourseSolver:
             self._price(random.cost[at])
             if bases is not None and (basis := bases[at]) is not None:
                 self._highs.setBasis(basis)
-            if (status := self._run()) is Status.SOLVED:
+            if (status := self._run_forgiving(x, lower[at], upper[at], random.coefficients[at])) is Status.SOLVED:
                 replies.values[at], duals[at] = self._value(lower[at], upper[at]), self._highs.getSolution().row_dual
                 if bases is not None:
                     bases[at] = self._highs.getBasis()
@@ -85,26 +92,35 @@ class RecourseSolver:
             return replies
         return replace(replies, limit_slopes=self._limit_slopes(duals) * self._random_factors)
 
-    def solve_integer(self, x: Floats, scenarios: Floats, clock: Clock) -> Replies:
-        """Values only. Where the relaxation's optimum is integer, there is no search."""
-        random, replies, width = (
-            self._random_entries(scenarios),
-            Replies.blank(len(scenarios), x.size),
-            self._costs.size,
-        )
+    def solutions(self, x: Floats, scenarios: Floats, clock: Clock, with_duals: bool = False) -> list[Solution]:
+        """Each scenario's y and cost, with integers. Where the relaxation's optimum is whole, there is no search."""
+        random, width, sizes = self._random_entries(scenarios), self._costs.size, self._second_sizes
+        direct, solutions = self._direct_costs(x, random)[1], []
         for at, (lower, upper) in enumerate(zip(*self._limits(x, random), strict=True)):
             self._set(self._highs, lower, upper, random.coefficients[at])
             self._price(random.cost[at])
-            found = Solution(status := self._run(), value=self._value(lower, upper) if status is Status.SOLVED else 0)
-            y = np.array(self._highs.getSolution().col_value)[self._integer] if found.status is Status.SOLVED else 0.5
-            if found.status is not Status.INFEASIBLE and np.any(np.abs(y - np.round(y)) > 1e-13):
+            found = Solution(self._run_forgiving(x, lower, upper, random.coefficients[at]))
+            if found.status is Status.SOLVED:
+                own = self._highs.getSolution()
+                found = Solution(found.status, np.array(own.col_value), self._value(lower, upper))
+                found = replace(found, duals=np.array(own.row_dual)) if with_duals else found
+            whole = 0.5 if found.point is None else found.point[self._integer]
+            is_fractional = found.status is not Status.INFEASIBLE and np.any(np.abs(whole - np.round(whole)) > 1e-13)
+            if is_fractional or (with_duals and self._integer.any()):
                 matrix = self._stage.matrix(self._stage.entries(scenarios[at, None]).coefficients[0])[:, x.size :]
                 limits = lower[width:], upper[width:], lower[:width], upper[:width]
                 program = LinearProgram(self._program.cost, 0.0, matrix, *limits, self._integer)
-                found = Solvers(clock=clock).solve_scaled(program, INTEGER_TOLERANCE, **FOR_SMALL_TREES)
-            replies.record(at, found)
-        self._add_first_stage(x, random, np.zeros((len(scenarios), self._matrix.shape[0])), replies)
-        return replace(replies, slopes=0 * replies.slopes)
+                if is_fractional:
+                    found = Solvers(clock=clock).solve_scaled(program, INTEGER_TOLERANCE, None, None, **FOR_SMALL_TREES)
+                if with_duals and found.point is not None:
+                    held = multipliers(program, tidy(found.point, program), clock)
+                    found = replace(found, duals=np.full(sizes.rows.size, np.nan) if held is None else held[0])
+            if (y := found.point) is not None:
+                y = np.clip(np.where(self._integer, np.round(y), y), lower[:width], upper[:width]) * sizes.columns + 0.0
+                duals = self._unit * found.duals / sizes.rows if with_duals else np.zeros(0)
+                found = Solution(found.status, y, self._unit * found.value + direct[at], duals=duals)
+            solutions.append(found)
+        return solutions
 
     def _random_entries(self, scenarios: Floats) -> Entries[Floats]:
         random = self._stage.random_entries(scenarios)
@@ -124,6 +140,24 @@ class RecourseSolver:
             doubt = self._highs.doubt(self._program.cost, "the second stage")
             if doubt or hides_costs(self._program.cost, np.array(self._highs.getSolution().col_value)):
                 raise SolverError(f"The second stage's smallest costs are lost beside its largest. {WIDE_APART}")
+        return status
+
+    def _run_forgiving(self, x: Floats, lower: Floats, upper: Floats, coefficients: Floats) -> Status:
+        """A decision that is outside only by its rounding counts as feasible, since no cut could move it.
+
+        The limits are then widened in place. That lowers the cost, so its cut stays valid.
+        """
+        if (status := self._run()) is not Status.INFEASIBLE:
+            return status
+        errors = self._rounding * np.abs(x)
+        margins = self._technology_sizes @ errors
+        np.add.at(margins, self._rows[self._of_x], np.abs(coefficients[self._of_x]) * errors[self._columns[self._of_x]])
+        margins = np.append(np.zeros(self._costs.size), margins + ROUNDING * (margins > 0))
+        if margins.any():
+            self._set(self._highs, lower - margins, upper + margins, coefficients)
+            if (status := self._run()) is Status.SOLVED:
+                lower -= margins
+                upper += margins
         return status
 
     def _value(self, lower: Floats, upper: Floats) -> float:
@@ -194,13 +228,17 @@ class RecourseSolver:
 
     def _add_first_stage(self, x: Floats, random: Entries[Floats], duals: Floats, replies: Replies) -> None:
         """Turn the duals into slopes in x, and add the costs that do not go through y."""
-        stage, feasible = self._stage, replies.feasible
+        feasible, (prices, direct) = replies.feasible, self._direct_costs(x, random)
         duals[feasible] *= self._unit
         replies.slopes[:] = -(duals @ self._technology)
         terms = duals[:, self._rows[self._of_x]] * random.coefficients[:, self._of_x]
         np.subtract.at(replies.slopes.T, self._columns[self._of_x], terms.T)
-        prices = np.tile(stage.fixed.cost[: self._first], (len(duals), 1))
-        prices[:, stage.random.cost[self._cost_of_x]] = random.cost[:, self._cost_of_x]
-        direct = prices @ x + stage.fixed.offset[0] + random.offset.sum(axis=1)
         replies.values[feasible] = self._unit * replies.values[feasible] + direct[feasible]
         replies.slopes[feasible] += prices[feasible]
+
+    def _direct_costs(self, x: Floats, random: Entries[Floats]) -> tuple[Floats, Floats]:
+        """Each scenario's prices of x, and its cost apart from y."""
+        stage = self._stage
+        prices = np.tile(stage.fixed.cost[: self._first], (len(random.cost), 1))
+        prices[:, stage.random.cost[self._cost_of_x]] = random.cost[:, self._cost_of_x]
+        return prices, prices @ x + stage.fixed.offset[0] + random.offset.sum(axis=1)

@@ -32,12 +32,16 @@ class Replies:
             np.zeros((scenarios, limits)),
         )
 
-    def record(self, at: int, found: Solution) -> None:
-        """For a solver that gives no duals."""
-        if found.status is Status.STOPPED:
-            raise SolverStopped
-        self.feasible[at] = found.status is not Status.INFEASIBLE
-        self.values[at] = {Status.SOLVED: found.value, Status.UNBOUNDED: -np.inf}.get(found.status, 1.0)
+    @classmethod
+    def of_values(cls, solutions: Sequence[Solution], variables: int) -> "Replies":
+        """For a second stage whose duals make no valid cuts."""
+        replies = cls.blank(len(solutions), variables)
+        for at, found in enumerate(solutions):
+            if found.status is Status.STOPPED:
+                raise SolverStopped
+            replies.feasible[at] = found.status is not Status.INFEASIBLE
+            replies.values[at] = {Status.SOLVED: found.value, Status.UNBOUNDED: -np.inf}.get(found.status, 1.0)
+        return replies
 
     @classmethod
     def joined(cls, parts: Sequence["Replies"]) -> "Replies":

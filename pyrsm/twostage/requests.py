@@ -1,19 +1,20 @@
 """What a two-stage method asks for. The work goes to the workers and the journal, as a simulation's runs do."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pyrsm.arrays import Floats
+from pyrsm.errors import SolverError
 from pyrsm.run.journal.records import digest, packed, unpacked
 from pyrsm.run.loop import Loop, LoopClock
 from pyrsm.run.protocol import Ordering, Request, Session
 from pyrsm.run.runner import Runner
 from pyrsm.solvers.programs import Clock, Deadline, Solution, SolverStopped, Status
 from pyrsm.twostage.box import Chunk, box_in, solve_chunk
-from pyrsm.twostage.extensive import extensive_program
+from pyrsm.twostage.extensive import extensive_program, first_guess
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.replies import Replies
 from pyrsm.twostage.scenarios import Table
@@ -27,6 +28,7 @@ class ScenarioBatch(Request[Replies]):
     scenarios: Floats
     sample: int | None = None  # names scenarios that will come again, so that each resumes from its own basis
     is_relaxed: bool = False  # if so, the second stage's integers are taken to be continuous
+    is_original: bool = False  # if so, the costs are those before any cvar was rewritten
 
     def __len__(self) -> int:
         return len(self.scenarios)
@@ -43,10 +45,11 @@ class ScenarioBatch(Request[Replies]):
         size = box_in(runner.simulator.boxes).chunk(len(self), self.is_relaxed)
         deadline = Deadline(clock.seconds_left(), clock)
         chunks = [
-            Chunk(self.x, self.scenarios[at : at + size], self.sample, at, self.is_relaxed, deadline)
+            Chunk(self.x, self.scenarios[at : at + size], self.sample, at, self.is_relaxed, deadline, self.is_original)
             for at in range(0, len(self), size)
         ]
-        keys = [digest(*chunk[:2], *[np.ones(1)] * self.is_relaxed) if runner.journal else "" for chunk in chunks]
+        kinds = [np.ones(1)] * self.is_relaxed + [np.ones(2)] * self.is_original
+        keys = [digest(*chunk[:2], *kinds) if runner.journal else "" for chunk in chunks]
         parts = [runner.recall_solves(key, _read_replies) for key in keys]
         missing = [at for at, part in enumerate(parts) if part is None]
         for at, replies in runner.share_out(solve_chunk, [chunks[at] for at in missing], clock.must_stop, missing):
@@ -59,6 +62,28 @@ class ScenarioBatch(Request[Replies]):
 
 
 @dataclass(frozen=True, eq=False)
+class Attempt(Request[Replies | None]):
+    """A batch that the solve can do without. It is given up if this clock runs out, or if a solver fails on it."""
+
+    batch: ScenarioBatch
+    clock: Clock
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def answer(self, loop: Loop) -> Ordering[Replies | None]:
+        is_hurried = self.clock.seconds_left() < LoopClock(loop).seconds_left()
+        try:
+            return self.batch.solve(loop.runner, self.clock) if is_hurried else (yield from self.batch.answer(loop))
+        except SolverStopped:
+            if not is_hurried or LoopClock(loop).must_stop():
+                raise
+        except SolverError:
+            pass
+        return None
+
+
+@dataclass(frozen=True, eq=False)
 class ExtensiveForm(Request[Solution]):
     """Solve both stages together over a sample. It counts as one solve for each scenario."""
 
@@ -67,6 +92,8 @@ class ExtensiveForm(Request[Solution]):
     start: Floats
     tolerance: float
     most_nodes: int | None = None
+    is_start_feasible: bool = False
+    clock: Clock = field(default_factory=Clock)  # it may stop this solver call alone
 
     def __len__(self) -> int:
         return len(self.sample.rows)
@@ -74,12 +101,21 @@ class ExtensiveForm(Request[Solution]):
     def answer(self, loop: Loop) -> Ordering[Solution]:
         yield from ()
         runner, sample = loop.runner, self.sample
-        key = digest(self.start, sample.rows, sample.probabilities, np.array([self.tolerance, self.most_nodes or 0]))
+        problem, effort = self.problem, np.array([self.tolerance, self.most_nodes or 0])
+        # With links, the same form is also solved with the first stage held.
+        key = digest(self.start, sample.rows, sample.probabilities, effort, *[problem.upper] * bool(problem.links))
         if (found := runner.recall_solves(key, _read_solution)) is None:
-            program = extensive_program(self.problem, sample)
-            found = self.problem.solvers.solve(program, self.tolerance, self.start, self.most_nodes)
-            loop.was_cut_short = found.status is Status.STOPPED
-            record = None if loop.was_cut_short else partial(_solution_record, found)
+            is_hurried = self.clock.seconds_left() < problem.solvers.clock.seconds_left()
+            found = (replace(problem.solvers, clock=self.clock) if is_hurried else problem.solvers).solve(
+                extensive_program(problem, sample),
+                self.tolerance,
+                first_guess(problem, sample, self.start),
+                self.most_nodes,
+                self.start if self.is_start_feasible else None,
+            )
+            is_stopped = found.status is Status.STOPPED
+            loop.was_cut_short = is_stopped and (not is_hurried or problem.solvers.clock.must_stop())
+            record = None if is_stopped else partial(_solution_record, found)
             runner.record_solves(key, self.start, len(self), record)
         return found
 

@@ -26,7 +26,8 @@ class SampledLimits:
     """In one task's sample. While a sampled search looks for the decision, it keeps a margin."""
 
     def __init__(self, problem: TwoStageProblem, task: Task, confidence: float, sizes: Floats) -> None:
-        self._problem, self._task, self._sizes, self._has_cut = problem, task, sizes, False
+        self._problem, self._task, self._sizes = problem, task, sizes
+        self.made: list[tuple[int, Floats, float]] = []  # each cut's side of a constraint, its slopes and its limit
         self._quantile = max(float(special.ndtri(confidence)) + FOR_CONFIRMING, 0) * (not task.needs_bound)
 
     def means(self, costs: Floats) -> Floats | None:
@@ -49,13 +50,13 @@ class SampledLimits:
         gross = np.abs(rows.constants) + np.abs(rows.algebra) @ np.abs(x) + weights @ np.abs(costs)
         gross = np.maximum(gross, 1e-6 * np.abs(slopes) @ self._sizes) + 1e-300
         is_violated = excess > np.maximum(EXACT * gross, CLOSE * errors)
-        self._has_cut |= bool(is_violated.any())
+        self.made += [(at, slopes[at], slopes[at] @ x - excess[at]) for at in np.flatnonzero(is_violated).tolist()]
         # In this unit the master's own tolerance is well inside ours.
         return (slopes / (0.01 * gross[:, None]))[is_violated], ((slopes @ x - excess) / (0.01 * gross))[is_violated]
 
     def infeasible(self) -> InfeasibleError | None:
         """None unless these constraints may be the cause."""
-        if (rows := self._problem.stochastic) is None or not self._has_cut:
+        if (rows := self._problem.stochastic) is None or not self.made:
             return None
         kind, margin = (InfeasibleSample, ", with a margin") if self._task.noise_share else (InfeasibleError, "")
         return kind(

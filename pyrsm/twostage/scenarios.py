@@ -1,7 +1,8 @@
 """The distribution of the random data. A scenario is one vector of that data."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -37,7 +38,7 @@ class Table:
 
     rows: Floats
     probabilities: Floats
-    labels: Sequence[str] | None = None
+    labels: Sequence[Hashable] | None = None
 
     @classmethod
     def weighted(
@@ -130,6 +131,14 @@ class Distribution:
             rows = np.hstack([np.repeat(rows, len(table.rows), axis=0), np.tile(table.rows, (len(rows), 1))])
             probabilities = np.outer(probabilities, table.probabilities).ravel()
         return Table(rows, probabilities)
+
+    def labels(self) -> list[Hashable]:
+        """In the order of `enumerated`. They are numbers, unless some table has labels; then tuples, if several."""
+        tables = [table for table in self.factors if isinstance(table, Table)]
+        if not any(table.labels for table in tables):
+            return list(range(int(self.count)))
+        parts = [table.labels or range(len(table.rows)) for table in tables]
+        return list(parts[0] if len(parts) == 1 else itertools.product(*parts))
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """A Latin hypercube sample, as far as the factors allow. Each row alone has the right distribution."""

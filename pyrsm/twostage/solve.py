@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import compress
 
@@ -20,10 +21,11 @@ from pyrsm.run.runner import Runner
 from pyrsm.run.settings import Settings
 from pyrsm.run.simulator import Simulator
 from pyrsm.run.solve import Method, Solve, refuse_too_small
-from pyrsm.solvers.programs import SolverStopped
+from pyrsm.solvers.programs import Clock, SolverStopped
 from pyrsm.subproblems.start import refuse_linear_conflict
 from pyrsm.surfaces.means import Mean
 from pyrsm.twostage.box import SecondStageBox
+from pyrsm.twostage.duals import Duals
 from pyrsm.twostage.estimate import recourse_means, solved_scenarios
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.risk_averse import with_thresholds
@@ -44,12 +46,19 @@ class Assessed(Incumbent):
     failures: int = 0
     constraints: dict[str, ConstraintEstimate] = field(default_factory=dict)
     means: Floats | None = None  # the second stage's mean and cvars, if constraints hold them
+    costs: tuple[Floats, Floats] | None = None  # the second stage's in each scenario, and their probabilities
+    duals: Callable[[Clock], Duals] | None = None
 
 
 class TwoStageSolve(Solve[TwoStageProblem]):
     """Hands back the decision with the smallest known gap."""
 
     _assessed: Assessed | None = None
+
+    def __init__(self, problem: TwoStageProblem, simulator: Simulator, method: Method, settings: Settings) -> None:
+        super().__init__(problem, simulator, method, settings)
+        if not np.array_equal(self.problem.start, np.clip(problem.start, problem.lower, problem.upper)):
+            self.problem = replace(self.problem, is_guessed=None)  # the start is the journal's, and not the model's
 
     def started(self, problem: TwoStageProblem) -> TwoStageProblem:
         refuse_run_timeout(self.settings)
@@ -89,7 +98,7 @@ class TwoStageSolve(Solve[TwoStageProblem]):
                 ending = yield from self._search_from(self.problem)
             elif ending is not Ending.CONVERGED and session.remaining >= max(self.method.least_runs(self.problem), 1):
                 before, self.best = self._assessed, self._assessed or self.best
-                ending = yield from self._search_from(self.problem.started_at(self.best.x))
+                ending = yield from self._search_from(replace(self.problem.started_at(self.best.x), is_guessed=None))
                 if before and self._assessed and before.gap < self._assessed.gap:
                     self._assessed = before
         assert ending is not None
@@ -118,9 +127,12 @@ class TwoStageSolve(Solve[TwoStageProblem]):
         fault: Status | None = None if all(own.is_met for own in best.constraints.values()) else "unconfirmed"
         fault = "infeasible" if best.failure or any(own.is_broken for own in best.constraints.values()) else fault
         warnings = advice.on_constraints(best.constraints, ending.is_stop)
-        result = replace(self.result(ending, best.x, estimate, [], fault, warnings), failures=best.failures)
-        means = recourse_means(self.problem, best.x, best.value, best.means)
-        return Outcome(replace(result, gap=best.gap, constraints=best.constraints), ending, best.x, means)
+        means = recourse_means(self.problem, best.x, best.value) if best.means is None else best.means
+        result = self.result(ending, x := self.problem.completed(best.x, means), estimate, [], fault, warnings)
+        result = replace(result, failures=best.failures, gap=best.gap, constraints=best.constraints)
+        if best.costs is not None and self.problem.original is None:
+            result = replace(result, _costs=(self.problem.second_stage.own_costs(x, best.costs[0]), best.costs[1]))
+        return Outcome(result, ending, x, means, duals=best.duals)
 
 
 def refuse_run_timeout(settings: Settings) -> None:
@@ -151,4 +163,7 @@ def solve_two_stage(problem: TwoStageProblem, simulator: Simulator, method: Meth
     with runner, contextlib.suppress(SolverStopped):
         scores, probabilities, _ = solved_scenarios(problem, runner, x, solves, settings.overtime())
         means = recourse_means(problem, x, problem.sign * result.fun, probabilities @ scores)
-    return Outcome(replace(result, nfev=result.nfev + runner.nfev), outcome.ending, x, means)
+        second, x = problem.second_stage, problem.completed(x, means)
+        costs = second.own_costs(x, second.sign * scores[:, 0])
+        result = replace(result, x=x, values=problem.values_at(x), _costs=(costs, probabilities))
+    return replace(outcome, result=replace(result, nfev=result.nfev + runner.nfev), x=x, means=means)

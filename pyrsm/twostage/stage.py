@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from pyrsm.arrays import Floats, Indices, Mask
-from pyrsm.problem.symbolic import at_each_row, column, depends_on_each, each_depends_on, pick
-from pyrsm.twostage.scenarios import Distribution
+from pyrsm.problem.building import Row, Variables
+from pyrsm.problem.symbolic import Evaluator, at_each_row, column, depends_on_each, each_depends_on, pick
+from pyrsm.twostage.scenarios import Distribution, Table
 
 T = TypeVar("T")
 
@@ -67,10 +68,24 @@ class LinearStage:
 
     def entries(self, scenarios: Floats) -> Entries[Floats]:
         """All entries, with one row per scenario."""
-        whole = [np.tile(part, (len(scenarios), 1)) for part in self.fixed.parts()]
-        for part, positions, values in zip(
-            whole, self.random.parts(), self.random_entries(scenarios).parts(), strict=True
-        ):
+        return self._filled(self.random_entries(scenarios))
+
+    def mean_entries(self, sample: Table) -> Entries[Floats]:
+        """One row, in which each entry is at its own mean. That is not its value at the mean of the data."""
+        is_possible = sample.probabilities > 0
+        weights, random = sample.probabilities[is_possible][None], self.random_entries(sample.rows[is_possible])
+        with np.errstate(invalid="ignore", over="ignore"):  # a limit may be infinite
+            return self._filled(Entries(*((weights.T * part).sum(axis=0)[None] for part in random.parts())))
+
+    @property
+    def has_fixed_recourse(self) -> bool:
+        """Whether no cost or coefficient of y is random. The cost is then convex in the entries."""
+        first = self.shape[1] - self.fixed.lower.size
+        return bool(np.all(self.random.cost < first) and np.all(self.columns[self.random.coefficients] < first))
+
+    def _filled(self, random: Entries[Floats]) -> Entries[Floats]:
+        whole = [np.tile(part, (len(random.cost), 1)) for part in self.fixed.parts()]
+        for part, positions, values in zip(whole, self.random.parts(), random.parts(), strict=True):
             part[:, positions] = values
         return Entries(*whole)
 
@@ -100,6 +115,8 @@ class Stage:
     names: tuple[str, ...]
     row_names: tuple[str, ...]
     integer: Mask
+    start: Floats  # of y, for a local solver
+    averaged: ca.Function  # from the same arguments to the expressions whose means the first stage uses
 
     def symbols(self) -> list[ca.SX]:
         return [ca.SX.sym(name, self.form.numel_in(place)) for place, name in enumerate(("x", "y", "scenario"))]
@@ -108,7 +125,28 @@ class Stage:
     def reads(self) -> Mask:
         """The first-stage variables that matter here."""
         x, y, scenario = self.symbols()
-        return depends_on_each(ca.vertcat(*self.form(x, y, scenario)), x)
+        return depends_on_each(ca.vertcat(*self.form(x, y, scenario), self.averaged(x, y, scenario)), x)
+
+    @cached_property
+    def outputs(self) -> Evaluator:
+        """From the arguments of `form` to the cost, followed by the averaged expressions."""
+        symbols = self.symbols()
+        return Evaluator(ca.Function("outputs", symbols, [column([self.form(*symbols)[0], self.averaged(*symbols)])]))
+
+    def extended(self, symbols: Sequence[ca.SX], now: ca.SX, cost: ca.SX, later: Variables, rows: list[Row]) -> "Stage":
+        """With another cost, further variables in each stage and further rows, all written in `symbols` and those."""
+        x, y, scenario = symbols
+        added = [[row.body for row in rows], [row.lower for row in rows], [row.upper for row in rows]]
+        parts = zip(self.form(*symbols)[1:], [*added, later.lower, later.upper], strict=True)
+        arguments = [ca.vertcat(x, now), column([y, *later.symbols]), scenario]
+        return Stage(
+            ca.Function("stage", arguments, [ca.densify(cost), *(column([part, *more]) for part, more in parts)]),
+            (*self.names, *later.names),
+            (*self.row_names, *(row.name for row in rows)),
+            np.append(self.integer, np.array(later.integer, bool)),
+            np.append(self.start, np.ones(len(later.names))),
+            ca.Function("averaged", arguments, [column([])]),
+        )
 
     @cached_property
     def linear(self) -> LinearStage | None:
@@ -144,6 +182,7 @@ class SecondStage:
     stages: Sequence[Stage]
     distribution: Distribution
     sign: float  # the mean that the user sees is sign * cost
+    first_cost: ca.Function | None = None  # of x: a part of each stage's cost that the user counts as the first stage's
 
     def stage_for(self, scenario: Floats) -> Stage:
         return self.stages[int(scenario[0]) if len(self.stages) > 1 else 0]
@@ -159,6 +198,10 @@ class SecondStage:
     @property
     def reads(self) -> Mask:
         return np.any([stage.reads for stage in self.stages], axis=0)
+
+    def own_costs(self, x: Floats, costs: Floats) -> Floats:
+        """As the user counts them, and with the user's sign."""
+        return self.sign * (costs - (0 if self.first_cost is None else float(self.first_cost(x))))
 
     @property
     def has_duals(self) -> bool:

@@ -10,7 +10,7 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from pyrsm.solvers.expressions import declare_limits, finite_or_none, linear_sums, replayed
 from pyrsm.solvers.programs import LinearProgram
-from pyrsm.twostage.extensive import extensive_program
+from pyrsm.twostage.extensive import extensive_program, first_guess
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.scenarios import Table
 
@@ -29,10 +29,12 @@ def extensive_model(problem: TwoStageProblem, sample: Table) -> Any:
         block.constraints = pyo.Constraint(pyo.Any)
         variables += block.second.values()
         rows += [(block, name) for name in stage.row_names]
+    rows += [(model, name) for name in problem.names[len(problem.names) - problem.links :]]
 
     declare_limits(variables, program)
-    for variable, start in zip(variables, problem.start.tolist(), strict=False):
-        variable.set_value(start, skip_validation=True)
+    start = problem.start if isinstance(program, LinearProgram) else first_guess(problem, sample, problem.start)
+    for variable, value in zip(variables, start.tolist(), strict=False):
+        variable.set_value(value, skip_validation=True)
     cost, *bodies = (
         _linear(program, variables)
         if isinstance(program, LinearProgram)

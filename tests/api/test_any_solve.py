@@ -323,7 +323,7 @@ def test_nothing_is_printed():
 import numpy as np, pyomo.environ as pyo, pyrsm
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from pyrsm.methods.registry import BY_NAME
-for method in sorted(set(BY_NAME) - {"l-shaped"}):
+for method in sorted(set(BY_NAME) - {"l-shaped", "extensive"}):
     limits = [LinearConstraint([[1, 1]] * 3, 1, 1), NonlinearConstraint(lambda x: np.log(x[0]), -1, 9)]
     limits = limits[:1] if method == "nelder-mead" else limits
     pyrsm.minimize(lambda x, rng: x @ x if rng.random() < 0.8 else np.inf, [0.1, 4], constraints=limits,

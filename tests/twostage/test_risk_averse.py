@@ -101,7 +101,7 @@ def test_a_sampled_limit_is_kept_with_a_margin_and_the_gap_covers_that():
 
 
 def test_the_solves_that_tell_mean_from_cvar_keep_to_the_time_limit(monkeypatch):
-    whole = pyrsm.solve(newsvendor(pyo.minimize, 0.5), seed=1)
+    whole = pyrsm.solve(newsvendor(pyo.minimize, 0.5), seed=1, time_limit=1000)
     monkeypatch.setattr(Settings, "overtime", lambda self: Deadline(-1))
     late = pyrsm.solve(newsvendor(pyo.minimize, 0.5), seed=1, time_limit=1000)
     assert late.fun == pytest.approx(whole.fun)

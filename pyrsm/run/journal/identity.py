@@ -12,7 +12,14 @@ from pyrsm.report.export import plain
 from pyrsm.run.simulator import Simulator
 
 # The journals of earlier releases lack these.
-LATER_PARTS = {"steps", "arguments", "algebra far from the start", "second stage's integers", "use of the random data"}
+LATER_PARTS = {
+    "steps",
+    "arguments",
+    "algebra far from the start",
+    "second stage's integers",
+    "use of the random data",
+    "second stage's start",
+}
 
 
 def identity(problem: Problem, simulator: Simulator) -> dict[str, Any]:

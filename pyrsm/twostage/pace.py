@@ -1,0 +1,31 @@
+"""Samples that fit the time. Without a time limit it changes nothing, so that results repeat."""
+
+import math
+import time
+
+from pyrsm.solvers.programs import Clock
+
+MARGIN = 1.5
+
+
+class Pace:
+    """How long the latest piece of work took for each scenario."""
+
+    def __init__(self) -> None:
+        self.seconds, self.is_hurried = 0.0, False
+        self._began = time.perf_counter()
+
+    def fitting(self, size: int, clock: Clock) -> int:
+        """At most `size` scenarios, and at least one. It also starts the stopwatch."""
+        self._began = time.perf_counter()
+        if math.isinf(left := clock.seconds_left()) or MARGIN * self.seconds * size <= left:
+            return size
+        self.is_hurried = True
+        return max(int(left / (MARGIN * self.seconds)), 1) if self.seconds else 1
+
+    def note(self, size: int, clock: Clock) -> bool:
+        """Take the time. Return whether the clock ran out, so that the work would have taken longer."""
+        was_cut_short = clock.seconds_left() <= 0
+        self.seconds = (time.perf_counter() - self._began) / size * (1 + was_cut_short)
+        self.is_hurried |= was_cut_short
+        return was_cut_short
