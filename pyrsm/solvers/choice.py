@@ -53,7 +53,7 @@ class Solvers:
         most_nodes: int | None = None,
         incumbent: Floats | None = None,
     ) -> Solution:
-        """`start` guesses the first columns, for a local solver. `incumbent` has values for them that are feasible.
+        """`start` guesses the first columns, for a local solver. `incumbent` has feasible values for them, or NaN.
 
         Our own HiGHS is LIMITED after `most_nodes` nodes, and a named solver only by the user's options. The
         status is never FAILED: that raises a SolverError.

@@ -159,7 +159,8 @@ def solve(
     if most_nodes is not None:
         highs.setOptionValue("mip_max_nodes", most_nodes)
     if incumbent is not None:  # HiGHS fills in the other columns
-        highs.setSolution(incumbent.size, np.arange(incumbent.size, dtype=np.int32), incumbent)
+        known = np.flatnonzero(~np.isnan(incumbent)).astype(np.int32)
+        highs.setSolution(known.size, known, incumbent[known])
     highs.watch(clock, is_mixed)
     highs.run()
     if (status := highs.status("the program")) is Status.UNBOUNDED:

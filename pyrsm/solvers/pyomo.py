@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import chain, repeat
 from typing import Any
 
 import casadi as ca
@@ -72,9 +73,8 @@ def _solve_anew(solver: NamedSolver, program: Program, effort: Effort, start: Fl
     model.cost = pyo.Objective(expr=cost)
     _add_rows(model.rows, bodies, program.row_lower, program.row_upper)
     if effort.start is not None and solver.takes_partial_starts:
-        _start_at(variables[: effort.start.size], effort.start)
-        for variable in variables[effort.start.size :]:
-            variable.set_value(None)
+        for variable, value in zip(variables, chain(effort.start.tolist(), repeat(math.nan)), strict=False):
+            variable.set_value(None if math.isnan(value) else value, skip_validation=True)
         return _solve(solver, model, variables, program, effort, clock, is_warm=True)
     return _solve(solver, model, variables, program, effort, clock)
 

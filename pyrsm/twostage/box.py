@@ -26,6 +26,7 @@ from pyrsm.twostage.scenarios import Table
 from pyrsm.twostage.units import units_of
 
 SHARES = 8  # of a batch, so that workers have one each
+TRIAL_NODES = 200
 _ONE_AT_A_TIME = threading.Lock()  # neither CasADi's symbols nor Ipopt are safe across threads
 
 
@@ -93,10 +94,14 @@ class SecondStageBox(Box):
 
     def solve(self, chunk: "Chunk") -> Replies:
         x, scenarios = chunk.x, chunk.scenarios
-        if chunk.is_original:
-            return self._original.solve(chunk._replace(x=x[: self._original.input_count], is_original=False))
+        if chunk.is_trial and self._problem.original is not None:
+            return self._original.solve(chunk._replace(x=x[: self._original.input_count]))
         if self._linear is None or (self._second.has_integers and not chunk.is_relaxed):
-            replies = Replies.of_values(self.solutions(x, scenarios, chunk.deadline), x.size)
+            found = self.solutions(x, scenarios, chunk.deadline, most_nodes=TRIAL_NODES if chunk.is_trial else None)
+            replies = Replies.of_values(found, x.size)
+            points = [own.point for own in found if own.point is not None]
+            if chunk.is_trial and self._linear is not None and len(points) == len(found):
+                replies = replace(replies, points=np.array(points))
         elif chunk.sample is None:
             replies = self._linear.solve(x, scenarios)
         else:
@@ -119,10 +124,12 @@ class SecondStageBox(Box):
         assert self._problem.original is not None
         return SecondStageBox(self._problem.original)
 
-    def solutions(self, x: Floats, scenarios: Floats, clock: Clock, with_duals: bool = False) -> list[Solution]:
+    def solutions(
+        self, x: Floats, scenarios: Floats, clock: Clock, with_duals: bool = False, most_nodes: int | None = None
+    ) -> list[Solution]:
         """Each scenario's own optimum, whose point is y."""
         if self._linear is not None:
-            return self._linear.solutions(x, scenarios, clock, with_duals)
+            return self._linear.solutions(x, scenarios, clock, with_duals, most_nodes)
         with _ONE_AT_A_TIME:
             return [self._nonlinear(x, scenario, clock, with_duals) for scenario in scenarios]
 
@@ -150,7 +157,11 @@ class SecondStageBox(Box):
 
 
 class Chunk(NamedTuple):
-    """`sample` and `position` name scenarios that will come again, so that each resumes from its own basis."""
+    """`sample` and `position` name scenarios that will come again, so that each resumes from its own basis.
+
+    A trial makes no cuts. So its costs are those before any cvar was rewritten, and a long search among integers
+    settles for the best point that it has.
+    """
 
     x: Floats
     scenarios: Floats
@@ -158,7 +169,7 @@ class Chunk(NamedTuple):
     position: int = 0
     is_relaxed: bool = False
     deadline: Clock = Clock()
-    is_original: bool = False
+    is_trial: bool = False
 
 
 def box_in(boxes: Boxes) -> SecondStageBox:

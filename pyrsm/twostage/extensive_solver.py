@@ -43,12 +43,10 @@ class ExtensiveSolver(SampleSolver):
             return None
         sample = Table(rows, np.append(task.sample.probabilities, np.zeros(len(rows) - len(task.sample.rows))))
         start = self.problem.start if task.start is None else task.start
-        known = task.incumbent if self.has_integers else None
+        known = self._point_of(task.incumbent, len(rows)) if self.has_integers and task.incumbent else None
         tolerance = max(task.tolerance, SAMPLED_TOLERANCE if task.noise_share else 0)
         most_nodes = None if self.session.tolerance is not None or self.session.has_time_limit else MOST_NODES
-        found = yield from ExtensiveForm(
-            self.whole, sample, start if known is None else known.x, tolerance, most_nodes, bool(known), task.clock
-        ).ask()
+        found = yield from ExtensiveForm(self.whole, sample, start, tolerance, most_nodes, known, task.clock).ask()
         if found.status in (Status.INFEASIBLE, Status.UNBOUNDED):
             raise (yield from self._diagnosis(found, sample, start))
         if found.status is Status.LIMITED:
@@ -77,6 +75,16 @@ class ExtensiveSolver(SampleSolver):
             if again is not None and again.value <= solved.value + ROUNDING * abs(solved.value):
                 solved = replace(again, bound=solved.bound, duals=solved.duals)
         return solved
+
+    def _point_of(self, known: Solved, scenarios: int) -> Floats:
+        """As the extensive form's columns, with NaN for those that the solver must fill in."""
+        first = np.full(self.whole.start.size, np.nan)
+        first[: known.x.size] = known.x
+        if known.later is None:
+            return first
+        later = np.full((scenarios, len(self.whole.second_stage.stages[0].names)), np.nan)
+        later[: len(known.later), : known.later.shape[1]] = known.later
+        return np.append(first, later)
 
     def _solved(self, found: Solution, sample: Table, size: int) -> Solved:
         """The first `size` scenarios are the task's."""

@@ -11,7 +11,7 @@ from pyrsm.errors import listing
 from pyrsm.run.protocol import Asking, Incumbent
 from pyrsm.solvers.programs import Clock
 from pyrsm.twostage.relaxations import for_one, for_the_mean, mean_gives_a_bound, wait_and_see_bound
-from pyrsm.twostage.requests import Attempt, ScenarioBatch
+from pyrsm.twostage.requests import Attempt
 from pyrsm.twostage.sample_solver import SampleSolver, Solved
 from pyrsm.twostage.scenarios import Table
 from pyrsm.twostage.trials import Trial, broken_limits, first_stage_faults, try_decision
@@ -60,9 +60,9 @@ class FirstPlans:
                 yield replace(self.report(self.best), is_iteration=False)
 
     def consider(self, x: Floats, clock: Clock) -> Asking[Trial]:
-        """Keep x if it is feasible. Only the extensive form could use the time of a slow pass better."""
+        """Keep x if it is feasible."""
         self._tried.add(x.tobytes())
-        trial = yield from try_decision(self._problem, x, self._sample, clock if self._solver.is_extensive else Clock())
+        trial = yield from try_decision(self._problem, x, self._sample, clock)
         if trial.solved is None or broken_limits(self._problem, trial.solved):
             return trial._replace(solved=None)
         yield self.report(trial.solved)
@@ -88,7 +88,7 @@ class FirstPlans:
         is_untried, hardness, suspects = np.ones(self._size, bool), np.zeros(self._size), np.zeros(0, np.intp)
         while session.remaining - floor >= self._size + suspects.size:
             if point is not None and (x := point[: self._problem.start.size]).tobytes() not in self._tried:
-                failed = yield from self._failures(x, suspects, hardness, clock)
+                failed = yield from self._failures(x, suspects, hardness)
                 if not failed.size:
                     solved, replies = yield from self.consider(x, clock)
                     if solved is not None:
@@ -111,11 +111,11 @@ class FirstPlans:
             is_untried[at := choices[np.argmax(hardness[choices])]] = False
             point = for_one(solver.whole, rows[at], clock).point
 
-    def _failures(self, x: Floats, suspects: Indices, hardness: Floats, clock: Clock) -> Asking[Indices]:
+    def _failures(self, x: Floats, suspects: Indices, hardness: Floats) -> Asking[Indices]:
         """Those of the suspects in which x is infeasible. Their `hardness` becomes the size of the violation."""
         if not suspects.size:
             return suspects
-        replies = yield from Attempt(ScenarioBatch(x, self._sample.rows[suspects]), clock).ask()
+        replies = yield from Attempt(x, self._sample.rows[suspects]).ask()
         if replies is None:
             return suspects
         hardness[suspects] = replies.values

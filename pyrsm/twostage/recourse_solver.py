@@ -92,7 +92,9 @@ class RecourseSolver:
             return replies
         return replace(replies, limit_slopes=self._limit_slopes(duals) * self._random_factors)
 
-    def solutions(self, x: Floats, scenarios: Floats, clock: Clock, with_duals: bool = False) -> list[Solution]:
+    def solutions(
+        self, x: Floats, scenarios: Floats, clock: Clock, with_duals: bool, most_nodes: int | None
+    ) -> list[Solution]:
         """Each scenario's y and cost, with integers. Where the relaxation's optimum is whole, there is no search."""
         random, width, sizes = self._random_entries(scenarios), self._costs.size, self._second_sizes
         direct, solutions = self._direct_costs(x, random)[1], []
@@ -110,8 +112,12 @@ class RecourseSolver:
                 matrix = self._stage.matrix(self._stage.entries(scenarios[at, None]).coefficients[0])[:, x.size :]
                 limits = lower[width:], upper[width:], lower[:width], upper[:width]
                 program = LinearProgram(self._program.cost, 0.0, matrix, *limits, self._integer)
-                if is_fractional:
-                    found = Solvers(clock=clock).solve_scaled(program, INTEGER_TOLERANCE, None, None, **FOR_SMALL_TREES)
+                for nodes in (most_nodes, None) if is_fractional else ():
+                    found = Solvers(clock=clock).solve_scaled(
+                        program, INTEGER_TOLERANCE, nodes, None, **FOR_SMALL_TREES
+                    )
+                    if found.status is not Status.LIMITED or found.point is not None:
+                        break
                 if with_duals and found.point is not None:
                     held = multipliers(program, tidy(found.point, program), clock)
                     found = replace(found, duals=np.full(sizes.rows.size, np.nan) if held is None else held[0])

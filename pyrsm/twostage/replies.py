@@ -22,6 +22,7 @@ class Replies:
     slopes: Floats
     feasible: Mask
     limit_slopes: Floats  # the subgradient in the stage's `random_limits`, where it has them
+    points: Floats | None = None  # each scenario's y, in a trial of a second stage with integers; not in the journal
 
     @classmethod
     def blank(cls, scenarios: int, variables: int, limits: int = 0) -> "Replies":
@@ -40,9 +41,10 @@ class Replies:
             if found.status is Status.STOPPED:
                 raise SolverStopped
             replies.feasible[at] = found.status is not Status.INFEASIBLE
-            replies.values[at] = {Status.SOLVED: found.value, Status.UNBOUNDED: -np.inf}.get(found.status, 1.0)
+            replies.values[at] = {Status.INFEASIBLE: 1.0, Status.UNBOUNDED: -np.inf}.get(found.status, found.value)
         return replies
 
     @classmethod
     def joined(cls, parts: Sequence["Replies"]) -> "Replies":
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        columns = {field.name: [getattr(part, field.name) for part in parts] for field in fields(cls)}
+        return cls(**{name: np.concatenate(own) for name, own in columns.items() if all(o is not None for o in own)})

@@ -28,7 +28,7 @@ class ScenarioBatch(Request[Replies]):
     scenarios: Floats
     sample: int | None = None  # names scenarios that will come again, so that each resumes from its own basis
     is_relaxed: bool = False  # if so, the second stage's integers are taken to be continuous
-    is_original: bool = False  # if so, the costs are those before any cvar was rewritten
+    is_trial: bool = False  # as in a Chunk
 
     def __len__(self) -> int:
         return len(self.scenarios)
@@ -45,10 +45,10 @@ class ScenarioBatch(Request[Replies]):
         size = box_in(runner.simulator.boxes).chunk(len(self), self.is_relaxed)
         deadline = Deadline(clock.seconds_left(), clock)
         chunks = [
-            Chunk(self.x, self.scenarios[at : at + size], self.sample, at, self.is_relaxed, deadline, self.is_original)
+            Chunk(self.x, self.scenarios[at : at + size], self.sample, at, self.is_relaxed, deadline, self.is_trial)
             for at in range(0, len(self), size)
         ]
-        kinds = [np.ones(1)] * self.is_relaxed + [np.ones(2)] * self.is_original
+        kinds = [np.ones(1)] * self.is_relaxed + [np.ones(2)] * self.is_trial
         keys = [digest(*chunk[:2], *kinds) if runner.journal else "" for chunk in chunks]
         parts = [runner.recall_solves(key, _read_replies) for key in keys]
         missing = [at for at, part in enumerate(parts) if part is None]
@@ -63,24 +63,19 @@ class ScenarioBatch(Request[Replies]):
 
 @dataclass(frozen=True, eq=False)
 class Attempt(Request[Replies | None]):
-    """A batch that the solve can do without. It is given up if this clock runs out, or if a solver fails on it."""
+    """The trial of a decision that the solve can do without. None if a solver fails on it."""
 
-    batch: ScenarioBatch
-    clock: Clock
+    x: Floats
+    scenarios: Floats
 
     def __len__(self) -> int:
-        return len(self.batch)
+        return len(self.scenarios)
 
     def answer(self, loop: Loop) -> Ordering[Replies | None]:
-        is_hurried = self.clock.seconds_left() < LoopClock(loop).seconds_left()
         try:
-            return self.batch.solve(loop.runner, self.clock) if is_hurried else (yield from self.batch.answer(loop))
-        except SolverStopped:
-            if not is_hurried or LoopClock(loop).must_stop():
-                raise
+            return (yield from ScenarioBatch(self.x, self.scenarios, is_trial=True).answer(loop))
         except SolverError:
-            pass
-        return None
+            return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +87,7 @@ class ExtensiveForm(Request[Solution]):
     start: Floats
     tolerance: float
     most_nodes: int | None = None
-    is_start_feasible: bool = False
+    incumbent: Floats | None = None  # a feasible point, with NaN where it is not known
     clock: Clock = field(default_factory=Clock)  # it may stop this solver call alone
 
     def __len__(self) -> int:
@@ -111,7 +106,7 @@ class ExtensiveForm(Request[Solution]):
                 self.tolerance,
                 first_guess(problem, sample, self.start),
                 self.most_nodes,
-                self.start if self.is_start_feasible else None,
+                self.incumbent,
             )
             is_stopped = found.status is Status.STOPPED
             loop.was_cut_short = is_stopped and (not is_hurried or problem.solvers.clock.must_stop())
@@ -125,7 +120,7 @@ def fresh_sample(session: Session) -> int:
 
 
 def _replies_record(replies: Replies) -> dict[str, Any]:
-    return {"replies": {name: packed(part) for name, part in vars(replies).items()}}
+    return {"replies": {name: packed(part) for name, part in vars(replies).items() if name != "points"}}
 
 
 def _read_replies(record: dict[str, Any]) -> Replies:

@@ -38,6 +38,7 @@ class Solved:
     bound: float = -math.inf
     means: Floats | None = None  # the second stage's mean and cvars, if constraints hold them
     costs: Floats | None = None  # the second stage's, in each scenario of the sample
+    later: Floats | None = None  # each scenario's y, if a solver could start from it
     duals: Callable[[Clock], Duals] | None = None  # works out the first stage's, which takes one more solve
 
     def joined(self, other: "Solved | None") -> "Solved":

@@ -1,5 +1,6 @@
 """What one decision costs over a sample."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import casadi as ca
@@ -14,7 +15,7 @@ from pyrsm.twostage.extensive import outputs_in
 from pyrsm.twostage.links import HELD_TOLERANCE, held_at, needs_links
 from pyrsm.twostage.problem import TwoStageProblem
 from pyrsm.twostage.replies import Replies
-from pyrsm.twostage.requests import Attempt, ExtensiveForm, ScenarioBatch
+from pyrsm.twostage.requests import Attempt, ExtensiveForm
 from pyrsm.twostage.risk_averse import at_best_thresholds
 from pyrsm.twostage.sample_solver import Solved
 from pyrsm.twostage.scenarios import Table
@@ -31,19 +32,25 @@ class Trial(NamedTuple):
 
 
 def try_decision(problem: TwoStageProblem, x: Floats, sample: Table, clock: Clock) -> Asking[Trial]:
-    """It takes one pass. Any thresholds in x are set to their best values."""
+    """It takes one pass. Any thresholds in x are set to their best values. The clock limits a joint solve."""
     if problem.expectations:
         whole = held_at(problem, x)
         found = yield from ExtensiveForm(whole, sample, x, HELD_TOLERANCE, MOST_NODES, clock=clock).ask()
-        outputs = None if found.point is None else outputs_in(problem, whole, sample, found.point)
-        return Trial(None if outputs is None else with_outputs(problem, x, outputs, sample))
-    replies = yield from Attempt(ScenarioBatch(x, sample.rows, is_original=problem.original is not None), clock).ask()
+        if found.point is None:
+            return Trial(None)
+        later = (
+            None if whole.second_stage.linear is None else found.point[whole.start.size :].reshape(len(sample.rows), -1)
+        )
+        return Trial(
+            replace(with_outputs(problem, x, outputs_in(problem, whole, sample, found.point), sample), later=later)
+        )
+    replies = yield from Attempt(x, sample.rows).ask()
     if replies is None or not replies.feasible.all():
         return Trial(None, replies)
     costs = replies.values
     if problem.original is not None:
         x, costs = at_best_thresholds(problem.original, x, costs, sample.probabilities)
-    return Trial(with_outputs(problem, x, costs[:, None], sample), replies)
+    return Trial(replace(with_outputs(problem, x, costs[:, None], sample), later=replies.points), replies)
 
 
 def with_outputs(problem: TwoStageProblem, x: Floats, outputs: Floats, sample: Table) -> Solved:
