@@ -66,6 +66,8 @@ class Highs(highspy.Highs):
         if program.integer.any():
             kinds = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
             lp.integrality_ = [kinds[flag] for flag in program.integer.tolist()]
+            # On a busy machine the threads of presolve wait for each other, far beyond any time limit.
+            self.setOptionValue("mip_min_cliquetable_entries_for_parallelism", highspy.kHighsIInf)
         else:
             self.setOptionValue("threads", 1)  # more would not help, and starting them costs more than a warm solve
         self._accepted(self.passModel(lp))
