@@ -135,3 +135,10 @@ def test_the_table_of_coverage(script, capsys):
     script("coverage_rates").main(["--only", "few runs", "--seeds", "2"])
     runs, holds, false, *_ = cells(capsys.readouterr().out, "bowl in 2")
     assert (int(runs), holds[-4:], false) == (pytest.approx(60, abs=3), "of 2", "-")
+
+
+def test_the_models_without_noise_reach_their_published_optima(script):
+    equations = script("equations")
+    for build, optimum in [(equations.eason, 0.2770448), (equations.hs71, 17.0140173)]:
+        objective, violation, *_ = equations.measure(build, equations.by_pyrsm)
+        assert (objective, violation) == pytest.approx((optimum, 0), abs=1e-6)

@@ -26,6 +26,7 @@ from pyrsm.modeling.sos import with_ordered_sets
 from pyrsm.modeling.stand_ins import with_stand_ins
 from pyrsm.modeling.steps import steps_of, with_ties, within_steps
 from pyrsm.problem.building import MOST_INPUTS, Row, build_problem, check_input_count, check_variable_count
+from pyrsm.problem.problem import Problem
 from pyrsm.problem.risk import Tail
 from pyrsm.problem.symbolic import column, depends_on_each, each_depends_on
 from pyrsm.run.black_box import told
@@ -163,14 +164,8 @@ def compile_model(
     )
     problem = problem if scaling is None else scaling.added_to(problem)
     problem = problem if definitions is None else definitions.added_to(problem)
-    if second is not None and (limits := problem.stochastic) is not None:
-        costs = reader.means[: reader.means.numel() - len(reader.expected)]
-        holds_mean = each_depends_on(limits.body(x, reader.means), costs)
-        if (is_refused := limits.is_equation & holds_mean).any():
-            raise UsageError(
-                f"Constraint '{limits.names[int(np.argmax(is_refused))]}' is an equality on a mean. In a two-stage "
-                "model that must define a continuous variable, linearly. Keep one side of it, or give it a range."
-            )
+    if second is not None or objectives:
+        _refuse_equations(problem, "pareto" if objectives else "a two-stage model")
     problem = problem if second is None else with_second_stage(problem, second)
     gather, earlier = (
         ca.Function("inputs", [x], [column(inputs)]),
@@ -190,6 +185,14 @@ def compile_model(
         list(reader.expected),
         None if second is None else partial(copy_for, model, second.distribution.names),
     )
+
+
+def _refuse_equations(problem: Problem, where: str) -> None:
+    if (rows := problem.stochastic) is not None and rows.is_equation.any():
+        raise UsageError(
+            f"Constraint '{rows.names[int(np.argmax(rows.is_equation))]}' is an equality on a mean that defines no "
+            f"variable, which {where} does not take. Keep the side of it that binds, as an inequality."
+        )
 
 
 def _check_inputs(simulations: Sequence[Simulation]) -> None:

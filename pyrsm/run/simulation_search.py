@@ -94,6 +94,11 @@ class SimulationSearch(Solve[Problem]):
                 x, means = problem.symbols()
                 algebra = ca.vertcat(problem.constraints.body(x), problem.objective(x, means))
                 named.refuse_beyond_quadratic(algebra, ca.vertcat(x, means), problem.constraints.names)
+        if problem.solvers.pyomo is not None and problem.equations.implicit:
+            raise UsageError(
+                f"The solver '{problem.solvers.name}' cannot take the nonlinear equations that follow a mean, such as "
+                f"'{problem.equations.implicit[0]}'. Leave solver out, and pyrsm's own Ipopt solves them."
+            )
         asked_for_log(problem)  # refuses before the journal is written
         problem = with_implied_bounds(with_feasible_start(problem))
         if needs_means(problem):

@@ -191,3 +191,24 @@ def test_the_flowsheet_with_a_recycle():
     assert residual(m) < 1e-7
     assert truth > -0.99 * best.fun
     assert abs(result.fun - truth) < 4 * result.stderr
+
+
+def test_what_cannot_take_the_equations_refuses_them_before_the_first_run():
+    m = series()
+    m.use = pyo.Objective(expr=m.feed)
+    with pytest.raises(ValueError, match="'link' is an equality on a mean that defines no variable, which pareto"):
+        pyrsm.pareto(m, [m.profit, m.use])
+    m.use.deactivate()
+    m.third = pyrsm.Simulation(never, inputs=[m.second.mean])
+    with pytest.raises(ValueError, match="Pass a Var with bounds in its place"):
+        pyrsm.solve(m)
+
+
+def test_a_solve_that_is_stopped_still_closes_its_tear():
+    def stop(iteration):
+        if iteration.nfev > 30:
+            raise StopIteration
+
+    m = series()
+    assert pyrsm.solve(m, budget=200, seed=1, callback=stop).status == "interrupted"
+    assert residual(m) < 1e-9

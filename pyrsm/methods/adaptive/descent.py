@@ -237,6 +237,8 @@ class Descent:
             problem.value(x, means) if penalty else move.value,
             unmet=unmet(problem, is_violated),
             stderr=math.sqrt(own**2 @ surrogate.level_variances),
+            # A solve that is stopped here needs the slopes, to close its equations.
+            local=self.model.linearization(surrogate, x, means) if penalty.is_equation.any() else None,
         )
 
     def _plan_selection(self, surrogate: Surrogate) -> None:
