@@ -26,7 +26,10 @@ WITH_A_START = (
     "mip_heuristic_run_rins",
     "mip_allow_restart",
 )
-FOR_SMALL_TREES = dict.fromkeys(WITH_A_START, False)
+FOR_SMALL_TREES = dict.fromkeys((*WITH_A_START, "mip_heuristic_run_root_reduced_cost"), False) | {
+    "mip_pscost_minreliable": 0,  # no strong branching
+    "threads": 1,
+}
 PERTURBATION = "dual_simplex_cost_perturbation_multiplier"
 # A warm solve takes few pivots, so exact edge weights and a perturbation of the costs cost more than they save.
 WARM = {"presolve": "off", "solver": "simplex", "simplex_dual_edge_weight_strategy": 1, PERTURBATION: 0.0}

@@ -11,12 +11,13 @@ from pyrsm.report import advice
 from pyrsm.run.protocol import Asking
 from pyrsm.solvers.lazy import lazy_search
 from pyrsm.solvers.programs import Rows, SolverStopped, Status
+from pyrsm.twostage.coarse_cuts import CoarseCuts
 from pyrsm.twostage.descent import Descent
 from pyrsm.twostage.replies import Replies
 from pyrsm.twostage.sample_solver import Solved, Task
 
 NODES_PER_PASS = 10  # that take about as long
-VISITS_WITHOUT_ANSWER = 30  # then one decision is solved exactly, so that a solve which is stopped has an answer
+PASSES_WITHOUT_ANSWER = 30  # then one decision is solved exactly, so that a solve which is stopped has an answer
 MOST_REMEMBERED = 20_000_000  # slopes
 
 
@@ -27,6 +28,7 @@ class _Visit:
     replies: Replies | None
     kinds_used: int
     is_added: Mask
+    is_new: bool = True
 
 
 class IntegerSearch:
@@ -34,12 +36,13 @@ class IntegerSearch:
 
     def __init__(self, root: Descent, task: Task, floor: int, most_passes: float) -> None:
         self._root, self._planes, self._task = root, root.planes, task
-        self._floor, self._most_passes, self._passes = max(floor - task.overdraft, 0), most_passes, root.passes
+        self._floor, self._most_passes, self._passes = max(floor - task.overdraft, 0), most_passes, 1.0 * root.passes
         self._visits: dict[bytes, _Visit] = {}
+        self._coarse = CoarseCuts(root) if root.best is not None and CoarseCuts.suit(root) else None
         self._untold = task.incumbent  # until the tree has got it
         self.best = task.incumbent
         self.cuts: list[Rows] = []  # those on the cost that the tree has got
-        self.has_converged = False
+        self.has_converged = self._has_tried = False
 
     def run(self) -> Asking[Solved | None]:
         root, task, solvers = self._root, self._task, self._planes.problem.solvers
@@ -105,7 +108,9 @@ class IntegerSearch:
                 )
                 is_new = ((exact - point)[x.size :] > 1e-9 * (1 + np.abs(exact[x.size :]))) & ~visit.is_added
                 shortfall = master.unit * master.costs @ (exact - point)
-                is_overdue = self.best is None and len(self._visits) == VISITS_WITHOUT_ANSWER
+                is_overdue = (
+                    self.best is None and self._passes - root.passes >= PASSES_WITHOUT_ANSWER and not self._has_tried
+                )
                 enough = self._enough(planes.problem.totals(x, replies.values).mean())
                 if is_new.any() and not is_overdue and shortfall > enough / 4:
                     visit.is_added |= is_new
@@ -116,9 +121,17 @@ class IntegerSearch:
             is_spent = planes.session.remaining - len(rows) < self._floor or self._task.clock.seconds_left() < 0
             if is_spent or self._passes >= self._most_passes:
                 return None
+            if self._coarse is not None and visit.is_new:
+                visit.is_new, self._passes = False, self._passes + self._coarse.solves / len(rows)
+                value = float(master.unit * master.costs @ point)
+                if (coarse := (yield from self._coarse.at(point, self._enough(value)))) is not None:
+                    self.cuts.append(coarse)
+                    return coarse, None
+                continue
             kind = planes.kinds[visit.kinds_used]
             replies = yield from kind.at(x, rows, root.sample_id, visit.replies)
             self._passes += kind.effort
+            self._has_tried |= kind is planes.kinds[-1]
             if not replies.feasible.all():
                 yield from planes.cut_off(x, rows, replies, is_sampled=self._task.noise_share > 0)
                 return master.feasibility_cuts(*root.new_feasibility_cuts()), None

@@ -29,6 +29,7 @@ class ScenarioBatch(Request[Replies]):
     sample: int | None = None  # names scenarios that will come again, so that each resumes from its own basis
     is_relaxed: bool = False  # if so, the second stage's integers are taken to be continuous
     is_trial: bool = False  # as in a Chunk
+    position: int = 0  # of its first scenario in that sample
 
     def __len__(self) -> int:
         return len(self.scenarios)
@@ -45,7 +46,15 @@ class ScenarioBatch(Request[Replies]):
         size = box_in(runner.simulator.boxes).chunk(len(self), self.is_relaxed)
         deadline = Deadline(clock.seconds_left(), clock)
         chunks = [
-            Chunk(self.x, self.scenarios[at : at + size], self.sample, at, self.is_relaxed, deadline, self.is_trial)
+            Chunk(
+                self.x,
+                self.scenarios[at : at + size],
+                self.sample,
+                self.position + at,
+                self.is_relaxed,
+                deadline,
+                self.is_trial,
+            )
             for at in range(0, len(self), size)
         ]
         kinds = [np.ones(1)] * self.is_relaxed + [np.ones(2)] * self.is_trial

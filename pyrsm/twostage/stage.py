@@ -83,6 +83,12 @@ class LinearStage:
         first = self.shape[1] - self.fixed.lower.size
         return bool(np.all(self.random.cost < first) and np.all(self.columns[self.random.coefficients] < first))
 
+    @cached_property
+    def is_convex_in_the_data(self) -> bool:
+        """Then no set of scenarios costs less on average than their mean does."""
+        scenario = ca.SX.sym("scenario", self.fill.numel_in(0))
+        return self.has_fixed_recourse and not each_depends_on(self.fill(scenario), scenario, nonlinearly=True).any()
+
     def _filled(self, random: Entries[Floats]) -> Entries[Floats]:
         whole = [np.tile(part, (len(random.cost), 1)) for part in self.fixed.parts()]
         for part, positions, values in zip(whole, self.random.parts(), random.parts(), strict=True):
