@@ -1,15 +1,17 @@
 """Make a two-stage program of an ordinary Pyomo model, given its first-stage variables and its random Params."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentSet
-from pyomo.core.expr import NegationExpression, SumExpression
+from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpression, SumExpression
+from pyomo.core.expr.numvalue import is_fixed
 
 from pyrsm.errors import UsageError, describe, listing
 from pyrsm.modeling.compiled import CompiledModel
@@ -66,7 +68,8 @@ def read_algebra(model: Any, first_stage: Sequence[Any], random: Sequence[Random
     objective = deterministic_objective(model, first_stage)
     reader, chosen = Reader(model, random=random), ComponentSet(first_stage)
     where = f"Objective '{objective.name}'"
-    terms = column(sign * reader.translate(term, where) for sign, term in _terms(objective.expr))
+    signed = list(_terms(objective.expr))
+    terms = column(sign * reader.translate(term, where) for sign, term in signed)
     rows = reader.rows(model.component_data_objects(pyo.Constraint, active=True))
     for variable in chosen:
         reader.translate(variable, "The first stage")
@@ -77,11 +80,13 @@ def read_algebra(model: Any, first_stage: Sequence[Any], random: Sequence[Random
     waiting = [variable for variable in used if variable not in chosen]
     later = reader.variables(waiting).or_placeholder()
     data, distribution = reader.random_data()
-    waits = each_depends_on(terms, column([*later.symbols, data]))
+    waits = each_depends_on(terms, unknown := column([*later.symbols, data]))
+    inner = column(_multiplied_out(compress(signed, waits), partial(reader.translate, where=where)))
+    inner_cost = ca.sum1(pick(inner, ~each_depends_on(inner, unknown)))
     first_cost, later_cost = ca.sum1(pick(terms, ~waits)), ca.sum1(pick(terms, waits))
     sign = 1.0 if objective.is_minimizing() else -1.0
     algebra = Algebra(first, start, later, rows, first_cost, later_cost, sign, data, distribution)
-    return replace(algebra, later_start=later_start_of(waiting)), variables
+    return replace(algebra, later_start=later_start_of(waiting), inner_cost=inner_cost), variables
 
 
 def _terms(expression: Any) -> Iterator[tuple[int, Any]]:
@@ -97,6 +102,22 @@ def _terms(expression: Any) -> Iterator[tuple[int, Any]]:
             stack += [(sign, term) for term in node.args]
         else:
             yield sign, node
+
+
+def _multiplied_out(terms: Iterable[tuple[int, Any]], translate: Callable[[Any], ca.SX]) -> Iterator[ca.SX]:
+    """The parts of those terms that are multiples of a sum, as in `1e-3 * (building + running)`."""
+    stack: list[tuple[Any, Any, bool]] = [(sign, term, False) for sign, term in terms]
+    while stack:
+        factor, node, is_inner = stack.pop()
+        if isinstance(node, ProductExpression | DivisionExpression) and is_fixed(node.args[1]):
+            multiple = translate(node.args[1])
+            factor, rest = factor * multiple if isinstance(node, ProductExpression) else factor / multiple, node.args[0]
+        elif isinstance(node, ProductExpression) and is_fixed(node.args[0]):
+            factor, rest = factor * translate(node.args[0]), node.args[1]
+        else:
+            yield from [factor * translate(node)] if is_inner else []
+            continue
+        stack += [(sign * factor, term, True) for sign, term in _terms(rest)]
 
 
 def first_stage_variables(given: Any) -> list[Any]:

@@ -149,7 +149,8 @@ def _side_by_side(algebras: Sequence[Algebra], table: Table) -> TwoStageProblem:
         now, then = split_rows(algebra.rows, algebra.later, pick)
         cost = sign * (algebra.first_cost + algebra.later_cost)
         stages.append(stage_of(algebra.first, algebra.later, then, cost, pick, algebra.later_start))
-        first_costs.append(ca.Function("cost", [column(algebra.first.symbols)], [sign * algebra.first_cost])(x))
+        known = sign * (algebra.first_cost + algebra.inner_cost)
+        first_costs.append(ca.Function("cost", [column(algebra.first.symbols)], [known])(x))
         bodies = ca.Function("bodies", [column(algebra.first.symbols)], [column(row.body for row in now)])
         asked += [row._replace(body=body) for row, body in zip(now, ca.vertsplit(bodies(x)), strict=False)]
     lower = np.max([algebra.first.lower for algebra in algebras], axis=0).tolist()

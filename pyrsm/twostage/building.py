@@ -31,6 +31,7 @@ class Algebra:
     data: ca.SX
     distribution: Distribution
     later_start: Floats | None = None
+    inner_cost: ca.SX | float = 0.0  # a part of the later cost that is known in the first stage
 
 
 def mostly_numbers(entries: Sequence[Any]) -> ca.SX:
@@ -81,7 +82,8 @@ def two_stage_problem(algebra: Algebra) -> TwoStageProblem:
     stage = stage_of(
         algebra.first, algebra.later, then, algebra.sign * algebra.later_cost, algebra.data, algebra.later_start
     )
-    second = SecondStage([stage], algebra.distribution, algebra.sign)
+    inner = ca.Function("cost", [column(algebra.first.symbols)], [column([algebra.sign * algebra.inner_cost])])
+    second = SecondStage([stage], algebra.distribution, algebra.sign, inner)
     goal = algebra.first_cost + mean
     return with_second_stage(build_problem(algebra.first, algebra.start, now, mean, goal, algebra.sign, []), second)
 

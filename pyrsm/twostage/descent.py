@@ -32,7 +32,6 @@ CHEAP_MASTER = 30  # variables; with so few, the bound is worked out after every
 RISE = 10  # of the cost, in tolerances, that a probe for the bound aims at
 LOOSE = 10  # tolerances; a bound that is further off may use the overdraft
 IDLE_PASSES = 20  # for each variable
-VERTICES = 4  # of the master, that even a quick descent visits
 RUNAWAY = 1e10  # times the first radius
 
 
@@ -48,7 +47,8 @@ class Descent:
         self.radius, self.strikes, self.slack, self.cuts_added, self.pool_misses = planes.radius, 0, 0.0, 0, 0
         self.limits = SampledLimits(planes.problem, task, planes.session.confidence, planes.sizes)
         self.sample_id, self.passes = task.sample_id or fresh_sample(planes.session), 0
-        self.least_passes, self.is_stuck, self.last_infeasible = 0.0, False, np.zeros(0)
+        self.is_hopeless = self.is_stuck = False
+        self.last_infeasible = np.zeros(0)
         self.master: Master
         self.averaging: sparse.csr_array
 
@@ -84,7 +84,7 @@ class Descent:
             if self.best is not None and task.report is not None:
                 yield task.report(self.best)
             self.has_converged = proposal is None
-            self.is_slow = not self.has_converged and max(self.passes, self.least_passes) >= self.most_passes
+            self.is_slow = not self.has_converged and (self.is_hopeless or self.passes >= self.most_passes)
             if proposal is None or self.is_slow:
                 break
             x, predicted = self.within_reach(proposal)
@@ -116,8 +116,7 @@ class Descent:
         weights = np.bincount(members, probabilities).astype(float)
         shares = planes.weight * probabilities / np.where(weights > 0, weights, 1)[members]
         self.averaging = sparse.csr_array((shares, (members, np.arange(self.size))))
-        if not planes.has_integers:  # it takes as many cuts as variables to pin one vertex down
-            self.least_passes = VERTICES * planes.problem.inputs.size / weights.size
+        self.is_hopeless = planes.is_hopeless(self.size, weights.size)
         self.master = Master(planes.first, planes.scaling, planes.unit, weights, planes.problem.solvers)
         self.master.add_feasibility_cuts(*self.new_feasibility_cuts())
 

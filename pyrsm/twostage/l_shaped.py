@@ -30,6 +30,9 @@ FEW_SCENARIOS, MOST_ENTRIES_OPENING = 10, 100_000
 FIRST_RADIUS = 0.03  # as a share of the opening decision
 # With hundreds of first-stage variables, cuts may need thousands of passes. A moderate extensive form is quicker.
 SLOW_PASSES, MOST_ENTRIES_EXTENSIVE = 40, 300_000
+# It takes as many cuts as variables to pin down one vertex of the master. If that alone takes so many passes, a larger
+# extensive form is quicker too.
+HOPELESS_PASSES, MOST_ENTRIES_HOPELESS = 10, 2_000_000
 # What an extensive form with integers costs, in passes: so many for each scenario if each has integers of its own,
 # and otherwise so many for the root of their number.
 PASSES_WITH_INTEGER_RECOURSE, PASSES_WITH_LINEAR_RECOURSE = 30, 2
@@ -106,8 +109,8 @@ class CuttingPlanes(SampleSolver):
         return solved if found is None else found.joined(solved)
 
     def _hand_over(self, reason: str) -> None:
-        self.extensive = ExtensiveSolver(self.problem, self.session)
-        self.passes, self.largest = self.extensive.passes, MOST_ENTRIES_EXTENSIVE // self.second.size
+        self.extensive = self.extensive or ExtensiveSolver(self.problem, self.session)
+        self.passes, self.largest = self.extensive.passes, max(MOST_ENTRIES_EXTENSIVE // self.second.size, 1)
         self.largest = self.extensive.largest if self.second.has_integers else self.largest
         self.session.remark(f"{reason}, so the extensive form took over.")
 
@@ -119,6 +122,12 @@ class CuttingPlanes(SampleSolver):
             is_linear = not self.second.has_integers
             return PASSES_WITH_LINEAR_RECOURSE * math.sqrt(size) if is_linear else PASSES_WITH_INTEGER_RECOURSE * size
         return SLOW_PASSES if size * self.second.size <= MOST_ENTRIES_EXTENSIVE else math.inf
+
+    def is_hopeless(self, size: int, groups: int) -> bool:
+        """Whether to hand over at once, given the cuts that each pass adds."""
+        if self.has_integers or self.cut_groups is not None or self.problem.stochastic is not None:
+            return False
+        return self.problem.inputs.size >= HOPELESS_PASSES * groups and size * self.second.size <= MOST_ENTRIES_HOPELESS
 
     def _continuous(self, task: Task, start: Floats, most_passes: float) -> Asking[tuple[Solved | None, bool, bool]]:
         """Also whether it converged, and whether it gave up."""

@@ -128,10 +128,12 @@ class SampleAverageApproximation:
         solver, session, averaging = self.solver, self.session, None
         origin = f"the best for a sample of {self.size:,} scenarios"
         if solver.averages:
-            size = int(np.clip(allowance // (GAP_BATCHES * EXTENSIVE_PASSES), 1, solver.largest))
+            affordable = (session.remaining - floor - int(2 * SHARE_FOR_ESTIMATE * allowance)) // (2 * GAP_BATCHES)
+            size = max(allowance // (GAP_BATCHES * EXTENSIVE_PASSES), SMALLEST_SAMPLE)
+            size = max(min(size, affordable, solver.largest), 1)
             self.sample_pace = Pace()
             if (mean := (yield from (averaging := Averaging(solver)).run(size, self.sample_pace))) is None:
-                averaging = None
+                averaging, solver.averages = None, False
             else:
                 self.x, self.size, self.duals = (x := mean), size, averaging.duals
                 scenarios = sum(len(task.sample.rows) for task, _ in averaging.solved)

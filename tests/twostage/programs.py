@@ -1,12 +1,41 @@
-"""Random two-stage programs, whose optima SciPy finds from their plain numbers."""
+"""Two-stage programs with known optima, and random ones whose optima SciPy finds from their plain numbers."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
 from scipy import optimize, sparse
 
 import pyrsm
+
+DEMANDS = [20, 45, 60, 80, 95, 110, 130, 150, 180, 240]
+
+
+def capacity(demand=None):
+    """Capacity costs 1, and a shortage 4. Over DEMANDS the best is 150, at a cost of 198."""
+    m = pyo.ConcreteModel()
+    m.x, m.later = pyo.Var(bounds=(0, 400)), (b := pyrsm.Recourse())
+    b.demand = pyrsm.RandomParam(data=DEMANDS) if demand is None else demand
+    b.short = pyo.Var(within=pyo.NonNegativeReals)
+    b.meet = pyo.Constraint(expr=m.x + b.short >= sum(b.demand.values()))
+    b.cost, m.cost = pyo.Objective(expr=4 * b.short), pyo.Objective(expr=m.x + b.mean)
+    return m
+
+
+def imported(sense=1, is_curved=False, demands=DEMANDS):
+    """The same as mpi-sppy has it."""
+
+    def create(name):
+        m = pyo.ConcreteModel(name)
+        m.x, m.short = pyo.Var(bounds=(0, 400)), pyo.Var(["town"], within=pyo.NonNegativeReals)
+        m.meet = pyo.Constraint(expr=m.x + m.short["town"] >= demands[int(name[-1])])
+        m.idle = pyo.Constraint(expr=m.short["town"] ** (2 if is_curved else 1) <= 1e5)
+        m.cost, m.dual = pyo.Objective(expr=sense * (m.x + 4 * m.short["town"]), sense=sense), pyo.Suffix(direction=2)
+        m._mpisppy_node_list = [SimpleNamespace(nonant_vardata_list=[m.x])]
+        return m
+
+    return pyrsm.from_scenarios(create, [f"year{at}" for at in range(10)])
 
 
 @dataclass
