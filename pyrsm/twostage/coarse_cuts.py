@@ -1,4 +1,4 @@
-"""Cuts from a few solves, each for the mean of several scenarios (Song and Luedtke, 2015).
+"""Cuts from a few solves, each for the mean of several scenarios.
 
 By Jensen's inequality they lie below the true cost. They are enough to rule out most integer decisions.
 """

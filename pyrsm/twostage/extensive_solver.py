@@ -43,7 +43,7 @@ class ExtensiveSolver(SampleSolver):
             return None
         sample = Table(rows, np.append(task.sample.probabilities, np.zeros(len(rows) - len(task.sample.rows))))
         start = self.problem.start if task.start is None else task.start
-        known = self._point_of(task.incumbent, len(rows)) if self.has_integers and task.incumbent else None
+        known = yield from self._first_point(task, len(rows))
         tolerance = max(task.tolerance, SAMPLED_TOLERANCE if task.noise_share else 0)
         most_nodes = None if self.session.tolerance is not None or self.session.has_time_limit else MOST_NODES
         found = yield from ExtensiveForm(self.whole, sample, start, tolerance, most_nodes, known, task.clock).ask()
@@ -76,8 +76,16 @@ class ExtensiveSolver(SampleSolver):
                 solved = replace(again, bound=solved.bound, duals=solved.duals)
         return solved
 
-    def _point_of(self, known: Solved, scenarios: int) -> Floats:
-        """As the extensive form's columns, with NaN for those that the solver must fill in."""
+    def _first_point(self, task: Task, scenarios: int) -> Asking[Floats | None]:
+        """The incumbent as the columns of a linear program with integers, with NaN where the solver must fill them in.
+
+        It would search for missing integers outside its time limit, so the second stage's are found here.
+        """
+        known, size = task.incumbent, len(task.sample.rows)
+        if known is None or not self.has_integers or self.whole.second_stage.linear is None:
+            return None
+        if self.second.has_integers and known.later is None and task.allowance >= scenarios + size:
+            known = (yield from try_decision(self.problem, known.x, task.sample, task.clock)).solved or known
         first = np.full(self.whole.start.size, np.nan)
         first[: known.x.size] = known.x
         if known.later is None:

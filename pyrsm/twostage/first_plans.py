@@ -12,6 +12,7 @@ from pyrsm.run.protocol import Asking, Incumbent
 from pyrsm.solvers.programs import Clock
 from pyrsm.twostage.relaxations import for_one, for_the_mean, mean_gives_a_bound, wait_and_see_bound
 from pyrsm.twostage.requests import Attempt
+from pyrsm.twostage.risk_limits import SampledLimits
 from pyrsm.twostage.sample_solver import SampleSolver, Solved
 from pyrsm.twostage.scenarios import Table
 from pyrsm.twostage.trials import Trial, broken_limits, first_stage_faults, try_decision
@@ -23,7 +24,15 @@ UNHURRIED_TRIES = 2  # scenarios whose plans are tried if there is no time limit
 class FirstPlans:
     """Keeps the best decision and the best bound for one sample, also while a solver goes on from them."""
 
-    def __init__(self, solver: SampleSolver, sample: Table, describe: Callable[[Solved], Incumbent]) -> None:
+    def __init__(
+        self,
+        solver: SampleSolver,
+        sample: Table,
+        describe: Callable[[Solved], Incumbent],
+        margins: SampledLimits | None = None,
+    ) -> None:
+        """In a sample that stands for more scenarios, a decision must keep the `margins` to the limits."""
+        self._margins = margins
         self._solver, self._problem, self._session = solver, solver.problem, solver.session
         self._sample, self._describe, self._size = sample, describe, len(sample.rows)
         self._bound, self._tried = -math.inf, set[bytes]()
@@ -65,7 +74,8 @@ class FirstPlans:
         trial = yield from try_decision(self._problem, x, self._sample, clock)
         if trial.solved is None or broken_limits(self._problem, trial.solved):
             return trial._replace(solved=None)
-        yield self.report(trial.solved)
+        if self._margins is None or trial.replies is None or not self._margins.cuts(x, trial.replies)[1].size:
+            yield self.report(trial.solved)
         return trial
 
     def _try_start(self, clock: Clock) -> Asking[None]:

@@ -74,7 +74,7 @@ def replicated_gaps(solver: SampleSolver, x: Floats, floor: int, largest: int, p
 
 
 class Averaging:
-    """Where large samples are slow: the decision is the mean of several small samples' optima (Sen and Liu, 2016).
+    """Where large samples are slow: the decision is the mean of several small samples' optima.
 
     The same samples bound its gap. Each one judges the mean of the others' optima, which never saw it. The decision is
     the mean of those means, and so by convexity is no worse than they are on average.

@@ -16,7 +16,7 @@ TOLERANCE, MOST_NODES = 1e-3, 20
 
 
 def mean_gives_a_bound(whole: TwoStageProblem) -> bool:
-    """By Jensen's inequality (Madansky, 1960)."""
+    """By Jensen's inequality."""
     return (stage := whole.second_stage.linear) is not None and stage.has_fixed_recourse and whole.has_linear_algebra
 
 

@@ -114,7 +114,7 @@ class SampleAverageApproximation:
 
     def solve(self, task: Task) -> Asking[Solved | None]:
         solver, before = self.solver, self.session.remaining
-        plans = FirstPlans(solver, task.sample, provisional)
+        plans = FirstPlans(solver, task.sample, provisional, self.margins(task))
         if self.x is None:
             yield from plans.run(task.allowance - len(task.sample.rows))
             self.start = None if plans.start is None else plans.start.x
@@ -122,6 +122,10 @@ class SampleAverageApproximation:
             yield from plans.consider(self.x, task.clock)
         task = replace(task, allowance=task.allowance - before + self.session.remaining, incumbent=plans.best)
         return plans.joined((yield from solver.solve(replace(task, needs_bound=False, report=plans.report))))
+
+    def margins(self, task: Task) -> SampledLimits:
+        problem = self.solver.problem
+        return SampledLimits(problem, replace(task, needs_bound=False), self.session.confidence, problem.magnitude)
 
     def conclude(self, x: Floats, floor: int, allowance: int) -> Asking[Assessed]:
         """Settle on this round's decision, estimate it, and bound its gap."""
@@ -176,7 +180,7 @@ class SampleAverageApproximation:
         """The start, unless x is clearly better in fresh scenarios. On its own sample x always looks better."""
         solver, problem = self.solver, self.solver.problem
         for size, errors in [(PILOT, 4)] * (most >= 2 * PILOT) + [(max(most - PILOT * (most >= 2 * PILOT), 2), 1)]:
-            task = replace(solver.fresh_task(size, None, 0, Clock()), needs_bound=False)
+            task = solver.fresh_task(size, None, 0, Clock())
             theirs, replies = yield from try_decision(problem, start, task.sample, task.clock)
             if theirs is None or replies is None:
                 return None
@@ -187,8 +191,9 @@ class SampleAverageApproximation:
             gain = Mean.of(problem.totals(theirs.x, theirs.costs) - problem.totals(ours.x, ours.costs))
             if gain.value > errors * gain.stderr:
                 return None
-        limits = SampledLimits(problem, task, self.session.confidence, np.ones(x.size))
-        return None if theirs is None or replies is None or limits.cuts(start, replies)[1].size else theirs.x
+        return (
+            None if theirs is None or replies is None or self.margins(task).cuts(start, replies)[1].size else theirs.x
+        )
 
     def estimate(self, x: Floats, solves: int) -> Asking[tuple[Assessed, Gaps]]:
         """With no gap yet, but with a failure if x is infeasible in a scenario."""

@@ -217,3 +217,9 @@ def test_information_value_says_what_the_time_limit_left_open(ticking, monkeypat
     assert worth.vss == pytest.approx(111 + 4 * 25.6 - 198)
     assert math.isnan(worth.evpi)
     assert "no time to solve every scenario" in worth.warnings[0]
+
+
+def test_a_start_without_a_margin_to_a_sampled_limit_is_not_kept():
+    m = capacity(pyrsm.RandomParam(distribution=stats.uniform(0, 200)))
+    m.limit = pyo.Constraint(expr=m.later.mean <= 10)  # it is 9 at the start
+    assert pyrsm.solve(m, start=[170], method="l-shaped", budget=1500, seed=1).x[0] > 171
