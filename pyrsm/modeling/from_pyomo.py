@@ -165,7 +165,7 @@ def compile_model(
     problem = problem if scaling is None else scaling.added_to(problem)
     problem = problem if definitions is None else definitions.added_to(problem)
     if second is not None or objectives:
-        _refuse_equations(problem, "pareto" if objectives else "a two-stage model")
+        _refuse_equations(problem, "pareto" if objectives else "a two-stage model", len(reader.expected))
     problem = problem if second is None else with_second_stage(problem, second)
     gather, earlier = (
         ca.Function("inputs", [x], [column(inputs)]),
@@ -187,10 +187,14 @@ def compile_model(
     )
 
 
-def _refuse_equations(problem: Problem, where: str) -> None:
-    if (rows := problem.stochastic) is not None and rows.is_equation.any():
+def _refuse_equations(problem: Problem, where: str, expected: int) -> None:
+    """One may hold the last outputs alone, which are `expected` values that the extensive form makes exact."""
+    if (rows := problem.stochastic) is None:
+        return
+    x, means = (ca.SX.sym("symbol", rows.body.numel_in(place)) for place in range(2))
+    if (is_refused := rows.is_equation & each_depends_on(rows.body(x, means), means[: means.numel() - expected])).any():
         raise UsageError(
-            f"Constraint '{rows.names[int(np.argmax(rows.is_equation))]}' is an equality on a mean that defines no "
+            f"Constraint '{rows.names[int(np.argmax(is_refused))]}' is an equality on a mean that defines no "
             f"variable, which {where} does not take. Keep the side of it that binds, as an inequality."
         )
 

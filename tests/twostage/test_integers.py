@@ -116,9 +116,10 @@ def test_bonmin_is_stopped_with_a_true_gap(how, tmp_path, monkeypatch, capfd):
 
     def watched(self, arguments):
         """The signal is timed from inside the search, so that no slow machine gets it earlier."""
-        if how != "time_limit" and not searches:
-            threading.Timer(0.3, signal.raise_signal, [how]).start()
-        searches.append(self)
+        if len(arguments["x0"]) > 20:  # the extensive form, and not a single scenario
+            if how != "time_limit" and not searches:
+                threading.Timer(0.3, signal.raise_signal, [how]).start()
+            searches.append(self)
         return search(self, arguments)
 
     monkeypatch.setattr(Bonmin, "_silently", watched)
