@@ -132,7 +132,7 @@ def main():
         longer, _, more = [np.nan] * 3 if given.no_growth else in_own_process(by_pyrsm, path, 10 * given.scenarios)
         row = f"{name} | {ours:.1f} | {theirs:.1f} | {theirs / ours:.1f} | {abs(value / best - 1):.0e}"
         growth = f"{longer:.1f} s, x{longer / ours:.1f} | {more:.0f} MB, x{more / memory:.1f}"
-        print(f"{row} | {growth}", flush=True)
+        print(row if given.no_growth else f"{row} | {growth}", flush=True)
         if given.mpi_sppy:
             try:
                 print(f"  mpi-sppy: {in_own_process(by_mpi_sppy, path, given.scenarios, limit=120)[0]:.1f} s")
