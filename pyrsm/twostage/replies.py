@@ -22,7 +22,7 @@ class Replies:
     slopes: Floats
     feasible: Mask
     limit_slopes: Floats  # the subgradient in the stage's `random_limits`, where it has them
-    points: Floats | None = None  # each scenario's y, in a trial of a second stage with integers; not in the journal
+    points: Floats | None = None  # each scenario's y, in a trial of a second stage with integers
 
     @classmethod
     def blank(cls, scenarios: int, variables: int, limits: int = 0) -> "Replies":

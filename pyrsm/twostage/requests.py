@@ -129,7 +129,7 @@ def fresh_sample(session: Session) -> int:
 
 
 def _replies_record(replies: Replies) -> dict[str, Any]:
-    return {"replies": {name: packed(part) for name, part in vars(replies).items() if name != "points"}}
+    return {"replies": {name: packed(part) for name, part in vars(replies).items() if part is not None}}
 
 
 def _read_replies(record: dict[str, Any]) -> Replies:
