@@ -35,11 +35,8 @@ class NonlinearStep:
             self._models[curved] = self._build(curved)
         data = [np.array([worth, damping]), self._penalty.aims, self._penalty.sizes]
         for surface in surfaces:
-            data += [
-                np.array([surface.level]),
-                surface.gradient,
-                *([] if surface.hessian is None else [surface.hessian.ravel()]),
-            ]
+            hessian = np.zeros(curved * surface.gradient.size**2) if surface.hessian is None else surface.hessian
+            data += [np.array([surface.level]), surface.gradient, hessian.ravel()]
         return self._models[curved].solve(centre, unit, first, np.concatenate(data), weight, is_simple)
 
     def _build(self, curved: bool) -> NonlinearModel:
