@@ -47,8 +47,8 @@ def states_of(
 ) -> States | None:
     """None if no variable that `may_follow` can take up a change in a mean. An input `may_tear` instead."""
     x, places = column(variables.symbols), np.flatnonzero([row.lower == row.upper for row in rows])
-    pattern = _pattern(column(rows[at].body for at in places), x)
-    is_simulated = each_depends_on(column(rows[at].body for at in places), means)
+    bodies = column(rows[at].body for at in places.tolist())
+    pattern, is_simulated = _pattern(bodies, x), each_depends_on(bodies, means)
     groups = csgraph.connected_components(pattern[:, may_follow] @ pattern[:, may_follow].T)[1]
     is_linked = np.isin(groups, groups[is_simulated])
     places, pattern, is_simulated = places[is_linked], pattern[is_linked], is_simulated[is_linked]
@@ -57,7 +57,7 @@ def states_of(
             f"Constraint '{rows[places[np.argmax(is_simulated)]].name}' ties a mean to a nonlinear system of "
             f"{places.size:,} equations, and the limit is {MOST_EQUATIONS:,}. Move a part of it into the simulation."
         )
-    equations = [rows[at] for at in places]
+    equations = [rows[at] for at in places.tolist()]
     system = _solved_once(variables, start, equations, means, scaling)
     scaled = sparse.diags_array(1 / (sizes := ScaledConstraints(system).size)) @ system.constraints.jacobian(
         system.start
