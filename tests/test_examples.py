@@ -2,10 +2,12 @@
 
 import re
 import runpy
+from types import SimpleNamespace
 
 import pytest
 from helpers import ROOT
 
+PAPERS = ROOT / "examples" / "papers"
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
 OPTIMA = {
     "order_quantity": {"loaves": 105},
@@ -19,12 +21,49 @@ OPTIMA = {
 }
 
 
-@pytest.mark.parametrize("name", ["strong_x", "digarsm"])
-def test_the_quick_mode_prints_a_table(name, capsys):
-    runpy.run_path(str(ROOT / "examples" / "papers" / f"{name}.py"))["main"](["--quick"])
-    rows = [line for line in capsys.readouterr().out.splitlines() if " | " in line]
+@pytest.fixture
+def paper(monkeypatch, capsys, tmp_path):
+    """Runs a paper's script in its quick mode, and gives what it printed."""
+    monkeypatch.syspath_prepend(PAPERS)
+    monkeypatch.chdir(tmp_path)
+
+    def paper(name, *arguments):
+        runpy.run_path(str(PAPERS / f"{name}.py"))["main"](["--quick", *arguments])
+        assert "--plot" not in arguments or (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+        printed = capsys.readouterr().out
+        assert "nan" not in printed
+        return printed
+
+    return paper
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", ["strong_x --plot plot.png", "strong_x --readings", "digarsm --plot plot.png"])
+def test_the_quick_mode_prints_a_table(call, paper):
+    rows = [line for line in paper(*call.split()).splitlines() if " | " in line]
     assert len(rows) > 2
-    assert all(re.search(r"\| \d", row) and "nan" not in row for row in rows[1:])
+    assert all(re.search(r"\| \d", row) for row in rows[1:])
+
+
+@pytest.mark.slow
+def test_the_script_of_automated_rsm(paper):
+    printed = paper("automated_rsm", "--plot", "plot.png")
+    assert set(re.findall(r"Table (\w+),", printed)) == {"4", "6", "7a", "7b", "7c", "8a", "8b", "8c"}
+
+
+@pytest.mark.slow
+def test_the_script_of_strong_ls(paper):
+    assert len(re.findall(r"%  .*\(.*\)\n", paper("strong_ls", "table", "--plot", "plot.png"))) == 6
+    assert "constant deviation 10" in paper("strong_ls", "constant")
+    assert "profitable variant" in paper("strong_ls", "assembly", "--plot", "plot.png")
+    assert "common streams" in paper("strong_ls", "readings")
+
+
+def test_a_convergence_plot_shows_no_decision_before_its_runs_were_made():
+    history = [SimpleNamespace(nfev=10, x=[1]), SimpleNamespace(nfev=25, x=[2])]
+    decisions_at = runpy.run_path(str(PAPERS / "convergence.py"))["decisions_at"]
+    held = decisions_at([0, 9, 10, 24, 25, 30], SimpleNamespace(history=history, x=[3]), [0])
+    assert [x[0] for x in held] == [0, 0, 1, 1, 2, 3]
 
 
 @pytest.mark.slow

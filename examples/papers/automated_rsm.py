@@ -1,7 +1,7 @@
 """Rerun the experiments of Nicolai and Dekker (2005). Each cell shows our mean, then the paper's in brackets.
 
     python examples/papers/automated_rsm.py [--tables 4 6 7 defaults] [--seeds N] [--functions NAME ...]
-        [--algorithms 1 5 ...] [--histories N] [--quick]
+        [--algorithms 1 5 ...] [--histories N] [--plot FILE] [--quick]
 
 Table 7 brings Table 8 with it. `defaults` is `RSM()` beside Table 8a. The paper used 100 seeds. It gives neither
 starts nor first regions, so ours stand in, and the errors can agree in size only.
@@ -16,6 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from convergence import draw, picture
 from scipy import optimize
 
 import pyrsm
@@ -109,7 +110,7 @@ def fu_versions(cases, budget, algorithms):
             show(case.name, ours[:4], PAPER[f"6-{algorithm}", case.name])
 
 
-def eight_algorithms(cases, budget, algorithms):
+def eight_algorithms(cases, budget, algorithms, plot=None):
     found, header = {}, " | ".join(map(str, ["function", *algorithms]))
     for case in cases:
         print(f"Running the algorithms on {case.name} ...", file=sys.stderr)
@@ -128,6 +129,13 @@ def eight_algorithms(cases, budget, algorithms):
     print(f"\nSearches that ended among rejected quadratics: {header}")
     for name, outcomes in found.items():
         print(name, *(sum(outcome[4]) for outcome in outcomes), sep=" | ")
+    if plot:
+        panels = {name: {} for name in found}
+        for name, outcomes in found.items():
+            for number, outcome in zip(algorithms, outcomes, strict=True):
+                first_error, runs, last_error, more_runs = np.mean(outcome[:4], axis=1)
+                panels[name][f"algorithm {number}"] = [runs, runs + more_runs], [first_error, last_error]
+        draw(plot, panels, 3, xlabel="mean runs, before and after the restart", ylabel="mean error", yscale="log")
 
 
 def defaults(cases, budget, algorithms):
@@ -153,13 +161,17 @@ def main(arguments=None):
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--budget", type=int, default=200_000, help="a backstop for each solve")
     parser.add_argument("--widen", type=float, default=1, help="multiplies each first region")
+    parser.add_argument("--plot", type=picture, help="with Table 7, draws the paper's Figure 3 in this file")
     parser.add_argument("--quick", action="store_true", help="one seed, two functions and few runs: a smoke test")
     given = parser.parse_args(arguments)
     if given.quick:
         given.functions, given.seeds, given.budget = ["beale", "screening"], 1, 120
     cases = [Case(name, given.seeds, given.widen, given.histories) for name in given.functions]
+    if given.plot and "7" not in given.tables:
+        parser.error("--plot draws the solves of Table 7, so add 7 to --tables")
+    tables = TABLES | {"7": partial(eight_algorithms, plot=given.plot)}
     for table in given.tables:
-        TABLES[table](cases, given.budget, given.algorithms)
+        tables[table](cases, given.budget, given.algorithms)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,12 @@
 import dataclasses
 import math
 import re
-import runpy
 from itertools import groupby
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import ROOT, TARGET, Recorded, bowl, bowl_mean, bowl_model, load, never
+from helpers import TARGET, Recorded, bowl, bowl_mean, bowl_model, load, never
 from numpy.testing import assert_allclose
 
 import pyrsm
@@ -276,11 +275,3 @@ def test_the_screening_model_is_calibrated():
     result = pyrsm.solve(script["build"](), method=RSM(), budget=800, seed=1)
     ours, truth = (script["chi_square"](script["expected_counts"](*x)) for x in (result.x, script["PAPERS_ESTIMATES"]))
     assert ours < truth + 1
-
-
-@pytest.mark.slow
-def test_the_papers_script(capsys):
-    runpy.run_path(str(ROOT / "examples" / "papers" / "automated_rsm.py"))["main"](["--quick"])
-    printed = capsys.readouterr().out
-    assert set(re.findall(r"Table (\w+),", printed)) == {"4", "6", "7a", "7b", "7c", "8a", "8b", "8c"}
-    assert "nan" not in printed

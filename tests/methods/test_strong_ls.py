@@ -3,13 +3,11 @@
 import dataclasses
 import math
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import ROOT, Recorded, bowl_model, load, never, own_noise
+from helpers import Recorded, bowl_model, load, never, own_noise
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
@@ -281,12 +279,3 @@ def test_screen_refuses_before_the_first_run():
 def test_screen_says_when_the_runs_fail():
     with pytest.raises(ValueError, match="smaller span"):
         screen(bowl_model(lambda x, rng: np.nan))
-
-
-@pytest.mark.slow
-def test_the_papers_script_runs():
-    command = [sys.executable, ROOT / "examples" / "papers" / "strong_ls.py", "--quick"]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert len(re.findall(r"%  .*\(.*\)\n", printed)) == 6
-    assert "constant deviation 10" in printed
-    assert "profitable variant" in printed
