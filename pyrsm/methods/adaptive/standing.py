@@ -150,9 +150,15 @@ class Standing:
         here, changes = self.x[self.problem.inputs], np.zeros((len(points), len(self.problem.reads)))
         if self.shape.surrogate is not None and (is_other := np.any(points != here, axis=1)).any():
             is_new = is_other & np.append(True, np.any(points[1:] != points[:-1], axis=1))
-            means, _ = self.shape.surrogate.predict(np.vstack([here, points[is_new]]) - self._shift)
-            changes[np.ix_(is_other, self.problem.modelled_outputs)] = means[np.cumsum(is_new)[is_other]] - means[0]
+            stretch = self._stretch(moves := np.vstack([here, points[is_new]]) - here)
+            means, _ = self.shape.surrogate.predict(here - self._shift + moves / stretch)
+            found = stretch * (means - means[0])
+            changes[np.ix_(is_other, self.problem.modelled_outputs)] = found[np.cumsum(is_new)[is_other]]
         return changes
+
+    def _stretch(self, moves: Floats) -> Floats:
+        """A polynomial runs wild beyond its runs. So a longer move counts as so many times one that ends there."""
+        return np.maximum(self.shape.model.sampling.distances(moves) / self.tuning.farthest_run, 1)[:, None]
 
     def surfaces(self, x: Floats) -> list[Surface]:
         """Around a point near this one, with the levels that its runs have shown."""
@@ -172,8 +178,9 @@ class Standing:
         starts = np.flatnonzero(np.append(True, np.any(self._points[1:] != self._points[:-1], axis=1)))
         shares, moves = np.diff(starts, append=len(self)) / total, self.x[problem.inputs] - self._points[starts]
         # A wrong slope errs both ways, so that only the mean move counts. Other faults need not cancel.
-        _, variances = surrogate.predict(surrogate.centre + np.vstack([moves, shares @ moves]))
-        variances = variances @ slopes[:, problem.modelled_outputs].T ** 2
+        stretch = self._stretch(moves := np.vstack([moves, shares @ moves]))
+        _, variances = surrogate.predict(surrogate.centre + moves / stretch)
+        variances = stretch**2 * variances @ slopes[:, problem.modelled_outputs].T ** 2
         others = self.tuning.misjudged * shares @ np.sqrt(variances[:-1] + (self._changes[starts] @ slopes.T) ** 2)
         return self.evidence.margins(self._confidence, runs, np.sqrt(variances[-1] + others**2))
 
