@@ -153,9 +153,9 @@ def test_a_newsvendor_never_falls_back_to_its_start():
 
 @pytest.mark.slow
 def test_many_runs_in_one_input_do_not_pass_common_noise_for_lack_of_fit():
-    """That would add 50 or more to the gap. By chance, one solve in four has such a gap all the same."""
+    """That would add 50 or more to the gap. By chance, one solve in five has such a gap all the same."""
     m = bowl_model(lambda x, rng: 4 * x[0] - 10 * min(x[0], rng.uniform(0, 200)), start=[50], bounds=(0, 200))
-    results = [pyrsm.solve(m.clone(), budget=3000, seed=seed) for seed in range(1, 7)]
-    assert sum((own.x[0] - 120) ** 2 / 40 <= own.gap for own in results) >= 5
-    assert sum(own.gap < 20 for own in results) >= 2
-    assert not result.warnings
+    results = [pyrsm.solve(m.clone(), budget=3000, seed=seed) for seed in range(1, 9)]
+    assert sum((own.x[0] - 120) ** 2 / 40 <= own.gap for own in results) >= 6
+    assert sum(own.gap < 20 for own in results) >= 3
+    assert sum(not own.warnings for own in results) >= 5

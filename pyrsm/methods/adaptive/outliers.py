@@ -121,6 +121,9 @@ def _standing_out(values: Floats, gap: float) -> tuple[Floats, float]:
     usual = float(ranked[0]) * (ranked[0] > 1e-12 * abs(median))
     if not (gaps.size and usual):
         return 0 * values, usual
+    # Many runs at all distances are ordinary noise beside a value that is common, as when stock often sells out.
+    if (beyond := ranked[gaps[0] + 1 :]).size > values.size / 5 and np.ptp(beyond) > np.median(beyond):
+        return 0 * values, usual
     return deviations * (np.abs(deviations) > ranked[gaps[0]]), usual
 
 
