@@ -131,6 +131,17 @@ def test_choices_leave_less_of_the_gap_than_optuna(script, capsys):
     assert 0 <= ours < theirs
 
 
+@pytest.mark.slow
+def test_the_peers_for_lists_keep_their_promises(script, capsys):
+    lists = script("lists")
+    close, spread = lists.PROBLEMS["10 that nearly tie"], lists.PROBLEMS["20 evenly spaced"]
+    assert sum(lists.by_kim_nelson(close, seed)[0] == 0 for seed in range(20)) >= 17
+    # A pick from the first five runs of each design loses about 0.2.
+    assert np.mean([spread.means[lists.by_ocba(spread, seed, 600)[0]] for seed in range(20)]) < 0.1
+    lists.main(["--only", "20 evenly", "--seeds", "1"])
+    assert len(cells(capsys.readouterr().out, "20 evenly")) == 6
+
+
 def test_the_table_of_coverage(script, capsys):
     script("coverage_rates").main(["--only", "few runs", "--seeds", "2"])
     runs, holds, false, *_ = cells(capsys.readouterr().out, "bowl in 2")

@@ -1,9 +1,10 @@
-"""`auto` under constraints on simulated means, beside COBYQA and CMA-ES; and on integer problems, beside enumeration.
+"""`auto` under constraints on simulated means, beside COBYQA, CMA-ES and FCSA; and on integers, beside enumeration.
 
     python examples/benchmarks/constrained.py [--seeds 20] [--budget 5000] [--only TEXT] [--solvers ...] [--integer]
 
 An answer is good if it is truly feasible and costs at most 3% more than the optimum. Each peer is run with several
-sample sizes, with and without a margin of 1.645 standard errors, and is shown at its best setting.
+sample sizes, and is shown at its best setting. COBYQA and CMA-ES are tried with and without a margin of 1.645 standard
+errors, and SimOpt's FCSA with two lengths of step.
 """
 
 import functools
@@ -16,6 +17,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 from compare import positive, quietly, seeded_parser
 from constrained_problems import CONTINUOUS, INTEGER
+from peers import by_simopt
 from scipy import optimize
 
 import pyrsm
@@ -62,6 +64,30 @@ def by_cma(problem, seed, budget, size, margin):
     return lower + (upper - lower) * search.result.xfavorite
 
 
+def by_fcsa(problem, seed, budget, size, step):
+    """It needs the constraints' gradients, so it gets those of the true means, at no cost.
+
+    With its default `feas_const` of 0, it never comes back to these constraints once it has left them.
+    """
+    lower, upper = np.transpose(problem.bounds)
+
+    def relative(outputs):
+        return np.append(outputs[0], np.array(outputs[1:]) / problem.limits - 1)
+
+    def replicate(z, rng):
+        return relative(problem.simulate(lower + (upper - lower) * np.clip(z, 0, 1), rng))
+
+    @functools.cache
+    def gradients(z):
+        slopes = optimize.approx_fprime(z, lambda z: relative(problem.means(lower + (upper - lower) * z)), 1e-6)
+        return slopes[1:]
+
+    start, box = (problem.start - lower) / (upper - lower), (0 * lower, 0 * lower + 1)
+    options = {"r": size, "step_mult": step, "tolerance": 0, "feas_const": 10, "report_all_solns": True}
+    found = by_simopt("FCSA", replicate, start, box, budget, seed, lambda z: gradients(tuple(z)), **options)
+    return lower + (upper - lower) * found
+
+
 def by_auto(problem, seed, budget):
     return pyrsm.solve(problem.model(), budget=budget, seed=seed, progress=False).x
 
@@ -69,6 +95,7 @@ def by_auto(problem, seed, budget):
 PEERS = {
     "cobyqa": (by_cobyqa, list(itertools.product((25, 100), (0, 1.645)))),
     "cma-es": (by_cma, list(itertools.product((4, 16), (0, 1.645)))),
+    "fcsa": (by_fcsa, list(itertools.product((10, 30), (0.02, 0.1)))),
 }
 
 

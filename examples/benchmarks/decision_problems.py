@@ -125,6 +125,7 @@ def reservoirs(budget):
 PROBLEMS = {
     "staffing-8": lambda: staffing(8, 1000),
     "staffing-24": lambda: staffing(24, 3000),
+    "assortment-6": lambda: assortment(6, 1000),
     "assortment-100": lambda: assortment(100, 3000),
     "deadlines": lambda: deadlines(3000),
     "reservoirs": lambda: reservoirs(3000),

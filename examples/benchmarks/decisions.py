@@ -1,10 +1,10 @@
-"""`auto` beside Optuna, on decisions under simulated constraints and with integers, at equal budgets.
+"""`auto` beside Optuna and DASSO, on decisions under simulated constraints and with integers, at equal budgets.
 
-    python examples/benchmarks/decisions.py [--seeds 5] [--only TEXT] [--solvers auto optuna]
+    python examples/benchmarks/decisions.py [--seeds 5] [--only TEXT] [--solvers auto optuna dasso]
 
 A gap is the share of the distance from the start to the optimum that is left. Own time is CPU time outside the
 simulator. Optuna's TPE gets the constraints, with a margin of 1.645 standard errors, and is shown at the better of two
-numbers of runs for each trial.
+numbers of runs for each trial. So is SimOpt's DASSO, which takes only integers without constraints.
 """
 
 import functools
@@ -17,6 +17,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 from compare import quietly, seeded_parser
 from decision_problems import PROBLEMS
+from peers import by_simopt
 
 import pyrsm
 
@@ -49,7 +50,24 @@ def by_optuna(problem, simulate, seed, size):
     return np.array([best.params[str(at)] for at in range(problem.start.size)])
 
 
-SOLVERS = {"auto": (by_auto, [()]), "optuna": (by_optuna, [(10,), (30,)])}
+def by_dasso(problem, simulate, seed, size):
+    """Each input is a group of its own, which is exactly right for a sum of separate costs."""
+
+    def replicate(x, rng):
+        return problem.cost(x) + simulate(x, rng)[0]
+
+    count = problem.start.size
+    box, options = [[end] * count for end in problem.bounds], {"decomposition": [(at,) for at in range(count)]}
+    return by_simopt("DASSO", replicate, problem.start, box, problem.budget, seed, sample_size=size, **options)
+
+
+def suits(label, problem):
+    """The memory that DASSO needs grows exponentially with its groups."""
+    is_plain = problem.integer and problem.means(problem.start).size == 1
+    return label != "dasso" or (is_plain and problem.start.size <= 6)
+
+
+SOLVERS = {"auto": (by_auto, [()]), "optuna": (by_optuna, [(10,), (30,)]), "dasso": (by_dasso, [(3,), (10,)])}
 
 
 def judged(name, solver, setting, seed):
@@ -78,7 +96,7 @@ def main(argv=None):
     print("problem | solver | feasible | median gap | worst gap | own ms a run")
     with ProcessPoolExecutor(given.workers) as pool:
         for name in (name for name in PROBLEMS if given.only in name):
-            for label in given.solvers:
+            for label in (label for label in given.solvers if suits(label, PROBLEMS[name]())):
                 (solver, settings), rows = SOLVERS[label], []
                 for setting in settings:
                     run = functools.partial(judged, name, solver, setting)

@@ -131,29 +131,38 @@ def pybads(problem, seed):
     return search.optimize().x.ravel()
 
 
+def by_simopt(name, replicate, start, bounds, budget, seed, gradients=None, **options):
+    """A solver of the SimOpt testbed, which only takes problems of its own class.
+
+    `replicate(x, rng)` gives the objective and then each constraint's excess. `gradients(x)` has a row for each excess.
+    """
+    from simopt.base import ConstraintType, Objective, RepResult, StochasticConstraint
+    from simopt.directory import solver_directory
+    from simopt.experiment.run_solver import _run_mrep
+    from simopt.models.example import ExampleProblem
+
+    class Wrapped(ExampleProblem):
+        gradient_available = False
+        n_stochastic_constraints = len(gradients(np.array(start, float))) if gradients else 0
+        constraint_type = ConstraintType.STOCHASTIC if gradients else ConstraintType.BOX
+        lower_bounds, upper_bounds = map(tuple, bounds)
+
+        def before_replicate(self, rng_list):
+            # Seeded from SimOpt's stream, so that the solver's common random numbers carry over.
+            self.rng = stream(seed, int(rng_list[0].random() * 2**32))
+
+        def replicate(self, x):
+            value, *excess = np.atleast_1d(replicate(x := np.array(x, float), self.rng))
+            limits = list(map(StochasticConstraint, excess, gradients(x))) if gradients else None
+            return RepResult([Objective(value)], limits)
+
+    wrapped = Wrapped(fixed_factors={"initial_solution": tuple(start), "budget": budget})
+    return np.array(_run_mrep(solver_directory[name](fixed_factors=options), wrapped, seed)[0]["solution"].iloc[-1])
+
+
 def simopt_solver(name):
-    """A solver of the SimOpt testbed, which only takes problems of its own class."""
-
     def solve(problem, seed):
-        from simopt.base import ConstraintType, Objective, RepResult
-        from simopt.directory import solver_directory
-        from simopt.experiment.run_solver import _run_mrep
-        from simopt.models.example import ExampleProblem
-
-        class Wrapped(ExampleProblem):
-            gradient_available = False
-            constraint_type = ConstraintType.BOX
-            lower_bounds, upper_bounds = tuple(problem.lower), tuple(problem.upper)
-
-            def before_replicate(self, rng_list):
-                # Seeded from SimOpt's stream, so that the solver's common random numbers carry over.
-                self.rng = stream(seed, int(rng_list[0].random() * 2**32))
-
-            def replicate(self, x):
-                return RepResult([Objective(problem.simulate(np.array(x, float), self.rng))])
-
-        wrapped = Wrapped(fixed_factors={"initial_solution": tuple(problem.x0), "budget": problem.budget})
-        return np.array(_run_mrep(solver_directory[name](), wrapped, seed)[0]["solution"].iloc[-1])
+        return by_simopt(name, problem.simulate, problem.x0, (problem.lower, problem.upper), problem.budget, seed)
 
     return solve
 

@@ -1,6 +1,6 @@
 """Plot the median gap against the runs allowed, for `auto`, `strong` and some peers.
 
-    python examples/benchmarks/progress_plot.py docs/gap-against-runs.png [--seeds 7] [--workers 2]
+    python examples/benchmarks/progress_plot.py docs/pictures/gap-against-runs.png [--seeds 7] [--workers 2]
 
 Each point is a solve of its own with that budget, not a stage of a longer one: a method may plan for its budget.
 """
