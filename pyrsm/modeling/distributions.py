@@ -1,5 +1,6 @@
 """From the ways that users state random data to independent factors."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -80,6 +81,13 @@ def from_rows(what: str, rows: Any, indices: Sequence[Any], probabilities: Any =
 
 def _numbers(what: str, rows: Any, indices: Sequence[Any]) -> Floats:
     rows = _labelled(rows, indices)
+    is_alike = isinstance(rows, pd.DataFrame) and rows.shape[1] == len(indices) > 1
+    if is_alike and all(isinstance(name, str) for name in [*rows, *indices]):
+        warnings.warn(
+            f"{what} takes the columns {listing(rows)} in this order, as {listing(indices)}, since no names match. "
+            "Name them alike, or pass the table's .to_numpy().",
+            stacklevel=2,
+        )
     try:
         if isinstance(rows, Mapping):
             rows = list(zip(*_by_index(what, rows, indices), strict=True))

@@ -277,3 +277,15 @@ def test_scenarios_on_workers():
         pytest.approx(198 - 111),
         (),
     )
+
+
+def test_columns_whose_names_match_nothing_go_by_position_with_a_warning():
+    m = pyo.ConcreteModel()
+    m.d, m.q = (pyo.Param(initialize=1, mutable=True) for _ in range(2))
+    m.order, m.sold = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, m.d))
+    m.stock = pyo.Constraint(expr=m.sold <= m.order)
+    m.cost = pyo.Objective(expr=m.order - m.q * m.sold)
+    table = pd.DataFrame({"demand": [10, 20], "price": [3, 5]})
+    with pytest.warns(UserWarning, match="'demand'.*'price' in this order, as 'd'.*'q'"):
+        program = pyrsm.two_stage(m, [m.order], [([m.d, m.q], table)])
+    assert pyrsm.solve(program).fun == pytest.approx(20 - (30 + 100) / 2)
