@@ -19,7 +19,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import choices
 import numpy as np
-from compare import available, gap_left, quietly, seeded_parser
+from compare import available, gap_left, quietly, seeded_parser, untuned
 from constrained_problems import CONTINUOUS, INTEGER
 from problems import SUITES, load
 
@@ -27,7 +27,6 @@ import pyrsm
 from pyrsm.methods.adaptive.options import Adaptive
 from pyrsm.methods.tuning import Tuning
 
-FIRST_SEED = 1000
 FACTOR = 1.25
 CONSTRAINED_BUDGET, LEAST_EXCESS, INFEASIBLE = 1000, 1e-3, 0.2  # the last two are shares of the optimum
 
@@ -92,7 +91,7 @@ KINDS = {suite: (gap_left, list(names)) for suite, names in SUITES.items()} | {
 
 def log_gap(suite, name, tuning, seed):
     with quietly():
-        return math.log(KINDS[suite][0](name, Adaptive(tuning), FIRST_SEED + seed))
+        return math.log(KINDS[suite][0](name, Adaptive(tuning), seed))
 
 
 def moved(signs):
@@ -143,7 +142,7 @@ def main(argv=None):
     cases = [(suite, name) for suite in given.suites for name in KINDS[suite][1] if given.only in name]
     if not (cases := [(suite, name) for suite, name in cases if suite not in SUITES or available(name)]):
         parser.error(f"no problem that can run has {given.only!r} in its name")
-    suites, jobs = np.transpose(cases)[0], [(*case, seed) for case in cases for seed in range(given.seeds)]
+    suites, jobs = np.transpose(cases)[0], [(*case, seed) for case in cases for seed in untuned(given.seeds)]
     with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn")) as pool:
 
         def log_gaps(tunings):

@@ -25,7 +25,12 @@ from problems import SUITES, load
 
 import pyrsm
 
+FIRST_SEED = 5000  # of the benchmarks. No constant was tuned on a seed from here on.
 RATIO_CAP = 100  # so that no single problem decides a suite's mean
+
+
+def untuned(seeds):
+    return range(FIRST_SEED, FIRST_SEED + seeds)
 
 
 def by_pyrsm(problem, seed, method, jac=False):
@@ -101,7 +106,7 @@ def medians_by(workers):
     with ProcessPoolExecutor(workers, spawn) if workers > 1 else contextlib.nullcontext() as pool:
 
         def medians(run, cases, seeds):
-            jobs = [(name, solver, seed, *more) for name, solver, *more in cases for seed in range(seeds)]
+            jobs = [(name, solver, seed, *more) for name, solver, *more in cases for seed in untuned(seeds)]
             figures = np.array(list((pool.map if pool else map)(run, *zip(*jobs, strict=True))))
             return np.median(figures.reshape(-1, seeds, *figures.shape[1:]), axis=1)
 

@@ -15,7 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-from compare import positive, quietly, seeded_parser
+from compare import positive, quietly, seeded_parser, untuned
 from constrained_problems import CONTINUOUS, INTEGER
 from peers import by_simopt
 from scipy import optimize
@@ -123,7 +123,7 @@ def main(argv=None):
                 for setting in settings:
                     run = functools.partial(judged, name, solver, given.budget, setting)
                     feasible, costs = np.transpose(
-                        list((pool.map if given.workers > 1 else map)(run, range(given.seeds)))
+                        list((pool.map if given.workers > 1 else map)(run, untuned(given.seeds)))
                     )
                     excess = costs / problem.best - 1
                     good = feasible @ (excess <= (1e-12 if given.integer else GOOD))

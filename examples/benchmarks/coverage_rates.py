@@ -11,14 +11,13 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
-from compare import seeded_parser  # isort: skip  (it limits the threads before NumPy loads)
+from compare import seeded_parser, untuned  # isort: skip  (it limits the threads before NumPy loads)
 
 import numpy as np
 import pyomo.environ as pyo
 
 import pyrsm
 
-FIRST_SEED = 5000
 RAMP = np.random.default_rng(0).permutation(np.linspace(0, 2, 40))
 TIMES = np.linspace(0, 2, 20)
 
@@ -144,7 +143,7 @@ CASES = {
 def judged(name, seed):
     """Whether the interval held, whether "met" was false, the stated gap, the true one, and the runs."""
     case = CASES[name]()
-    result = pyrsm.solve(case.model, budget=case.budget, seed=FIRST_SEED + seed, abs_tolerance=case.tolerance)
+    result = pyrsm.solve(case.model, budget=case.budget, seed=seed, abs_tolerance=case.tolerance)
     cost, (low, high) = case.cost(result.x), result.interval
     is_met = all(own.is_met for own in result.constraints.values())
     is_false = np.nan if case.is_feasible is None else is_met and not case.is_feasible(result.x)
@@ -171,7 +170,7 @@ def main(argv=None):
     print("problem | runs | interval holds | falsely met | gap covers, where stated | median gap over the true one")
     with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn")) as pool:
         for name in (own for own in CASES if given.only in own):
-            figures = (pool.map if given.workers > 1 else map)(judged, [name] * given.seeds, range(given.seeds))
+            figures = (pool.map if given.workers > 1 else map)(judged, [name] * given.seeds, untuned(given.seeds))
             print(row(name, list(figures)), flush=True)
 
 

@@ -15,13 +15,11 @@ from concurrent.futures import ProcessPoolExecutor
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-from compare import quietly, seeded_parser
+from compare import quietly, seeded_parser, untuned
 from decision_problems import PROBLEMS
 from peers import by_simopt
 
 import pyrsm
-
-FIRST_SEED = 100
 
 
 def by_auto(problem, simulate, seed):
@@ -82,7 +80,7 @@ def judged(name, solver, setting, seed):
 
     began = time.process_time()
     with quietly():
-        x = solver(problem, simulate, FIRST_SEED + seed, *setting)
+        x = solver(problem, simulate, seed, *setting)
     own = time.process_time() - began - simulating
     return problem.gap(x), problem.is_feasible(x), 1000 * own / problem.budget
 
@@ -101,7 +99,7 @@ def main(argv=None):
                 for setting in settings:
                     run = functools.partial(judged, name, solver, setting)
                     gaps, feasible, own = np.transpose(
-                        list((pool.map if given.workers > 1 else map)(run, range(given.seeds)))
+                        list((pool.map if given.workers > 1 else map)(run, untuned(given.seeds)))
                     )
                     rows.append((-feasible.sum(), np.median(gaps), gaps.max(), np.median(own)))
                 missed, median, worst, own = min(rows)

@@ -13,7 +13,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import pyomo.environ as pyo
-from compare import positive, seeded_parser
+from compare import positive, seeded_parser, untuned
 from constrained_problems import own_normals
 
 import pyrsm
@@ -142,7 +142,7 @@ def main(argv=None):
         pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(exact, options={"limits/gap": 1e-5}))
         optimum, one = pyo.value(exact.goal), np.median([timed(pyo.SolverFactory("highs").solve, m) for m in plains])
         found = []
-        for seed in range(given.seeds):
+        for seed in untuned(given.seeds):
             m = built(declare, "simulated")
             if seed % 2 == 0:
                 copy_answer(plains[0], m)

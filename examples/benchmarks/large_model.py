@@ -14,7 +14,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
-from compare import positive, seeded_parser
+from compare import positive, seeded_parser, untuned
 from constrained_problems import own_normals
 from scipy import optimize
 
@@ -94,7 +94,7 @@ def main(argv=None):
     best = optimize.minimize(cost, START, tol=1e-10).fun
     print("budget | gap left, inputs alone | whole model | ms a step: median | mean | ms an Ipopt solve | s in all")
     for budget in given.budgets:
-        found = [[solved(given.size, whole, budget, seed) for seed in range(given.seeds)] for whole in (False, True)]
+        found = [[solved(given.size, whole, budget, seed) for seed in untuned(given.seeds)] for whole in (False, True)]
         alone, whole = (np.median([cost(x) - best for x, *_ in own]) / (cost(START) - best) for own in found)
         median, mean, total = np.median([seconds for _, *seconds in found[1]], axis=0)
         times = " | ".join(f"{1e3 * seconds:.0f}" for seconds in (median, mean, ipopt_seconds(given.size)))

@@ -14,11 +14,11 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import pyomo.environ as pyo
-from compare import seeded_parser
+from compare import seeded_parser, untuned
 
 import pyrsm
 
-FIRST_SEED, RUNS_PER_DESIGN, TOLERANCE, RISK = 500, 20, 0.3, 0.05
+RUNS_PER_DESIGN, TOLERANCE, RISK = 20, 0.3, 0.05
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def main(argv=None):
     print(f"designs | mean loss: auto | OCBA | within {TOLERANCE}: auto | Kim-Nelson | mean runs: auto | Kim-Nelson")
     with ProcessPoolExecutor(given.workers) as pool:
         for name in (name for name in PROBLEMS if given.only in name):
-            seeds = range(FIRST_SEED, FIRST_SEED + given.seeds)
+            seeds = untuned(given.seeds)
             found = (pool.map if given.workers > 1 else map)(functools.partial(losses_and_runs, name), seeds)
             losses, runs = np.transpose(list(found))
             cells = [f"{own.mean():.3f}" for own in losses[:2]]

@@ -77,9 +77,10 @@ def optuna_gp(problem, seed):
 
 
 def botorch(problem, seed):
-    """Log noisy expected improvement on the default model, after the start and 2d + 1 Sobol points.
+    """Its default model, whose prior scales with the number of inputs. The answer is the tried point that fits lowest.
 
-    The answer is the tried point with the best posterior mean.
+    With few inputs it opens with 2d + 1 Sobol points, and goes by log noisy expected improvement. With more than ten it
+    follows Hvarfner, Hellsten and Nardi (2024): 20 runs, then log expected improvement, searched also near the best.
     """
     import torch
     from botorch import acquisition, fit, models, optim
@@ -88,24 +89,36 @@ def botorch(problem, seed):
 
     torch.manual_seed(seed)
     size, width, runs = problem.x0.size, problem.upper - problem.lower, itertools.count()
+    is_wide = size > 10
 
     def rewards(units):  # BoTorch maximizes, over the unit cube
         values = [problem.simulate(problem.lower + width * u, stream(seed, next(runs))) for u in units.numpy()]
         return -torch.tensor(values, dtype=torch.double).unsqueeze(1)
 
-    def fitted(units, values):
+    def fitted(earlier=None):
+        """With many inputs a fit is slow, so an earlier model lends its hyperparameters four times in five."""
         model = models.SingleTaskGP(units, values)
-        fit.fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        if is_wide and earlier is not None and len(units) % 5:
+            for part in ("likelihood", "mean_module", "covar_module"):
+                getattr(model, part).load_state_dict(getattr(earlier, part).state_dict())
+        else:
+            fit.fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         return model
 
-    opening = np.vstack([(problem.x0 - problem.lower) / width, qmc.Sobol(size, seed=seed).random(2 * size + 1)])
-    units, cube = torch.from_numpy(opening[: problem.budget]), torch.from_numpy(np.outer([0.0, 1.0], np.ones(size)))
-    values = rewards(units)
-    for _ in range(problem.budget - len(units)):
-        improvement = acquisition.qLogNoisyExpectedImprovement(fitted(units, values), units)
-        proposal, _ = optim.optimize_acqf(improvement, cube, q=1, num_restarts=5, raw_samples=256)
+    sobol = qmc.Sobol(size, seed=seed).random(19 if is_wide else 2 * size + 1)
+    units = torch.from_numpy(np.vstack([(problem.x0 - problem.lower) / width, sobol])[: problem.budget])
+    values, cube = rewards(units), torch.from_numpy(np.outer([0.0, 1.0], np.ones(size)))
+    model = fitted()
+    while len(units) < problem.budget:
+        if is_wide:
+            improvement = acquisition.LogExpectedImprovement(model, model.posterior(units).mean.detach().max())
+            effort = {"options": {"sample_around_best": True, "maxiter": 60}, "retry_on_optimization_warning": False}
+        else:
+            improvement, effort = acquisition.qLogNoisyExpectedImprovement(model, units), {}
+        proposal, _ = optim.optimize_acqf(improvement, cube, q=1, num_restarts=5, raw_samples=256, **effort)
         units, values = torch.cat([units, proposal]), torch.cat([values, rewards(proposal)])
-    return problem.lower + width * units[fitted(units, values).posterior(units).mean.argmax()].numpy()
+        model = fitted(model)
+    return problem.lower + width * units[model.posterior(units).mean.argmax()].numpy()
 
 
 def pybads(problem, seed):

@@ -1,4 +1,11 @@
-"""The simplex method of Nelder and Mead, with Barton and Ivey's (1996) changes for noise."""
+"""The simplex method of Nelder and Mead, with Barton and Ivey's (1996) changes for noise.
+
+- A vertex outside the bounds or linear constraints is run at the nearest point inside, and is penalized for the
+  distance. Moving it there would flatten the simplex for good.
+- A vertex at which half the runs or more fail counts as the worst.
+- On shared streams the simplex collapses at the minimum of its own sample. With the default `replications` it then
+  opens again with up to ten times the runs, if the budget allows.
+"""
 
 import math
 from dataclasses import dataclass
@@ -27,7 +34,9 @@ class NelderMead(ScaledMethod):
     plans_by_budget = True  # which sets the replications
 
     initial_size: float = 2.0
+    """The length of the first edges. Under the automatic scale, it is in tenths of each variable's typical size."""
     shrink_factor: float = 0.9
+    """Nelder and Mead's own is 0.5."""
     replications: int | None = None
     """Runs at each vertex. By default as many as leave 60 evaluations per vertex, and at first at most 30."""
     common_random_numbers: bool = True

@@ -41,7 +41,7 @@ class Tuning:
     lopsided: float = 1.5  # the most spread, in distances to a bound that the centre is not on
     bound_share: float = 0.75  # of the way to a bound that runs may go, since simulations often blow up there
     fastest_shrink: float = 0.8  # in one iteration
-    fastest_growth: float = 1.4
+    fastest_growth: float = 1.4  # likewise
     reshape: float = 0.15  # the power of its rise that an axis is divided by, in one iteration
     slope_share: float = 0.1  # what the slope counts for in that rise, beside the curvature
     steep_speed: float = 2  # the power to which changes are raised where the response dominates the noise
@@ -60,7 +60,7 @@ class Tuning:
     # The local polynomials
     farthest_run: float = 3.2  # the distance up to which runs are fitted
     least_fitted: int = 140  # runs, however far the nearest are
-    highest_degree: int = 6
+    highest_degree: int = 6  # of a term
     prior_freedom: float = 3  # of the coefficients' t prior, whose tails let a few terms be far larger than their kind
     alike_from: int = 10  # with so many inputs, and under two runs for each, their slopes share a prior mean
     least_active: int = 5  # inputs that get high terms in a constrained output, even if fewer show an effect

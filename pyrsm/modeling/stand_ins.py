@@ -1,6 +1,9 @@
 """A simulation's input that is an expression in many variables gets one variable to stand in for it.
 
 A design then covers the stand-in, and the many are algebra, tied to it by an equality.
+
+That is done once a simulation's inputs hold five or more variables beyond their own number. For linear inputs, one
+variable more is enough if some are integers, or share a constraint with an integer.
 """
 
 from collections.abc import Mapping, Sequence

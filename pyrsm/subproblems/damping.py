@@ -1,6 +1,8 @@
 """How much curvature the inputs lack for a subproblem with large algebra to be convex.
 
 Ipopt meets negative curvature by damping all variables, which stalls large algebra. So just the inputs are damped.
+
+This applies with more than 50 degrees of freedom in the algebra. It shortens a step, but moves no optimum.
 """
 
 from functools import cached_property

@@ -1,4 +1,15 @@
-"""A feasible decision and a bound, before a sample is solved: from the start, the mean, or one scenario."""
+"""A feasible decision and a bound, before a sample is solved: from the start, the mean, or one scenario.
+
+With integers or a time limit, a solve tries after its start the best plan for the mean scenario. If that fails in some
+scenarios, it tries the plan for the one in which it failed worst, and so on. Without a time limit it tries two such
+plans. With one, it goes on for up to half the time, while some scenario has defeated every plan. With integers or the
+extensive form, it then tries the other scenarios' plans, within the first tenth of the time. The best plan is the
+answer until a better one is found, and the integer search starts from it.
+
+The mean scenario also bounds the optimum, by Jensen's inequality, unless a cost or a coefficient of a second-stage
+variable is random. Otherwise, under a time limit, each scenario is solved with a first stage of its own and no
+integers, which also gives a bound.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,6 +1,9 @@
 """A second stage's cvar, rewritten as a mean (Rockafellar and Uryasev, 2000).
 
 Each cvar gets a threshold in the first stage, and in the second the amount by which the cost exceeds it.
+
+Once a risk-averse objective is solved, up to a tenth of the budget estimates each of its terms, in solves that the
+journal does not record.
 """
 
 from dataclasses import replace

@@ -2,6 +2,10 @@
 
 A cvar is the mean under weights that favour the costly tail. The same weights give its subgradient (Kuenzi-Bay and
 Mayer, 2006).
+
+Cuts cannot be used with a cvar in both the objective and a constraint, with a second stage that they do not suit, or
+with a budget of less than about 30 solves for each scenario (counting at most 1,000). The extensive form then needs a
+budget of two passes. In it, each mean, cvar or expected value is a variable, which one row links to the scenarios.
 """
 
 import numpy as np

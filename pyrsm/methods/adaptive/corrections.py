@@ -1,6 +1,10 @@
 """The runs as the default method reads them: a constant penalty as a failure, and prior runs at today's level.
 
 The final estimate reads them as they are.
+
+One constant that is far worse than all other values, and comes back across a region, is treated as a failure. If one
+point gives both the constant and an ordinary value, it is a rare cost, and is fitted. The offset of prior runs is
+measured beside a Gaussian process, each time that the solve's own runs have doubled.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""The edge of where runs fail: learned near the centre, and then a constraint on designs and steps."""
+"""The edge of where runs fail: learned near the centre, and then a constraint on designs and steps.
+
+Steps slide along it only if the objective has an output that no constraint holds. Otherwise they stop at it. Until one
+point has both had and lacked an output, the boundary of where that is missing counts as one of failure.
+"""
 
 import math
 from collections.abc import Sequence

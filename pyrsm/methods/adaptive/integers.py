@@ -2,6 +2,11 @@
 
 Other integers may pay only far away, as with a fixed charge. So an initial design spreads some runs over the inputs'
 whole range, and a second surrogate follows that. A MILP is solved over both surrogates each time the runs have doubled.
+
+Runs on common streams decide between the present integers and new ones, and their number doubles while the result is in
+doubt. The MILP is also solved with each surface two posterior deviations better than its mean. That brings up solutions
+which the surfaces cannot tell from the best. In the final selection, the integers change again only if they leave no
+room for the margin of a simulated constraint.
 """
 
 import math

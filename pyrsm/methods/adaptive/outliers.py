@@ -2,6 +2,10 @@
 
 If they come alike everywhere, they add a constant to the mean, and would only drown its shape in noise. If their rate
 or size depends on the decision, they are part of that shape.
+
+An outlier is ten times further out than all ordinary runs. A whole stream at a level that is not unusual does not
+count, nor do many runs at all distances. Its point is run again, up to twice. If outliers turn out to be more common or
+larger for some decisions, which is tested after each batch, they are all fitted again.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Leaving a plateau. A threshold or a count often has no effect near the centre, and a large one further off."""
+"""Leaving a plateau. A threshold or a count often has no effect near the centre, and a large one further off.
+
+An exactly level response gets up to a third of the runs at distant points. With continuous inputs, that happens only if
+no input has an effect and no constraint is simulated. If noise hides every effect, distant points compete after a fifth
+of the runs and again after half, as they do along each integer input that shows no effect.
+"""
 
 import numpy as np
 from scipy import stats

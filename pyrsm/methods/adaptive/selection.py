@@ -2,6 +2,14 @@
 
 Each round goes to the challengers whose defeat is least certain, which is what makes a wrong choice least likely. That
 is the rule of optimal computing budget allocation (Chen and others, 2000).
+
+A decision that can move divides the risk among the constraints that are near. A decision of integers alone need not,
+since it passes wrongly only if the test of a broken constraint errs. If the leader misses a constraint and no move
+repairs that, the way back to the start is bisected.
+
+Two candidates are compared on the streams that both have run, and the luck of those streams is taken off as a control
+variate. With both integer and continuous inputs, a shorter selection chooses the integers, and a second descent follows
+with the integers held.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 One Gaussian process cannot resolve a kink near the optimum and span the whole box as well. So it is fitted to the
 nearest runs, along the axes of the best ones. Those stretch along a ridge, as in CMA-ES (Hansen and Ostermeier, 2001).
+
+Values are bounded above, so that a steep wall marks where not to go. The descent takes over once noise hides the kink,
+if runs fail, or after 500 runs.
 """
 
 from dataclasses import dataclass

@@ -88,15 +88,18 @@ class Approximation(ScaledMethod):
     gain_offset: float | None = None
     """By default, one plus a share of the iterations that the budget allows: SPSA's a tenth, DiGARSM's a quarter."""
     gain_decay: float = 0.602
-    """With `width_decay`, as Spall advises for SPSA."""
+    """How fast the gain falls. This and `width_decay` are as Spall advises for SPSA."""
     width: float = 0.5
     """How far each variable is moved from the centre to measure the slope. By default in tenths of its size."""
     width_offset: float = 1.0
+    """At iteration k, from 0, the width is `width / (width_offset + k) ** width_decay`. The gain falls likewise."""
     width_decay: float = 0.101
+    """How fast the design narrows."""
     longest_step: float = 2.0
     """A longer step is shortened to this, which keeps a lucky slope from throwing the search far off."""
     replications: int = 1
     common_random_numbers: bool = True
+    """The points of a design share their streams."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,4 +1,13 @@
-"""DiGARSM (Li and Fu): a plane fitted to the responses and the gradients of a two-level design together."""
+"""DiGARSM (Li and Fu): a plane fitted to the responses and the gradients of a two-level design together.
+
+The paper leaves these points open:
+- The design is fitted inside the bounds and linear constraints, and the step is projected onto all the constraints.
+- Each simulated output gets its own plane and weights.
+- A run whose gradient is missing or not finite gives its response alone.
+- A failed run is made again at the centre, and is left out if it fails there too. If the centre itself is at fault, the
+  last step is taken back.
+- The answer is the last centre around which a design was run.
+"""
 
 import math
 from collections.abc import Sequence
@@ -26,7 +35,7 @@ MOST_FULL_FACTORS = 16  # 65,536 corners
 class DiGARSM(Approximation):
     """Gradient-augmented first-order RSM (Li and Fu), with measured weights and calibrated gains.
 
-    `DiGARSM.published()` has the paper's own settings.
+    `DiGARSM.published()` has the paper's own settings. It also has the options of `SPSA`.
     """
 
     name = "DiGARSM"
@@ -38,8 +47,9 @@ class DiGARSM(Approximation):
     gain_decay: float = 0.9
     """The paper proves convergence if this is above 1/2 and at most 1, and its sum with `width_decay` is above 1."""
     replications: int = 2
+    """The runs at each design point. The paper gives no number, and measured weights need two."""
     full_factorial: bool = False
-    """Run all the corners of the cube, and not a fraction of resolution III."""
+    """Run all the corners of the cube, and not a fraction of resolution III. It takes at most 16 inputs."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,1 +1,7 @@
-"""What the runs say of the optimum: how much better than the answer it may be, and where it may lie."""
+"""What the runs say of the optimum: how much better than the answer it may be, and where it may lie.
+
+Over a region, the model is solved 6 to 19 times, each time with surfaces that are drawn from the posterior, widened by
+a third. 200 draws are then tried at all those optima. If nearby runs miss the polynomial alike, which noise would not
+do, eight times that lack of fit is added. The other options of a Choice are judged by the global search's Gaussian
+process.
+"""

@@ -39,40 +39,51 @@ class RSM(ScaledMethod):
     name = "Automated RSM"
 
     initial_radius: float = 4.0
-    """Of the sphere through the first design's corners, in units of `scale`."""
+    """Of the sphere through the first design's corners, in units of `scale`.
+    Under the automatic scale, the default moves each input by 0.4 of its typical size."""
     line_search: Literal["myers-khuri", "three-in-a-row"] = "myers-khuri"
+    """Myers and Khuri's makes five runs a point, until a point is significantly above the lowest.
+    The other makes one run a point, until three points fail to beat the lowest."""
     shrink_at_minimum: float = 0.5
     """The region's width is multiplied by this when a quadratic has its minimum inside."""
     on_lack_of_fit: Literal["reduce-noise", "shrink"] = "reduce-noise"
-    """What to do when a quadratic is rejected."""
+    """What to do when a quadratic is rejected: "reduce-noise" or "shrink"."""
     variance_factor: float = 0.95
     """Reducing the noise multiplies the variance of a point's mean by this, through more runs."""
     shrink_on_lack_of_fit: float = 0.5
+    """Shrinking multiplies the radius by this."""
     significance: float = 0.05
     """The level of every test."""
     centre_replications: int = 5
+    """The runs that measure a centre. Raise it to resolve differences far below the noise of one run."""
     full_factorial_limit: int = 5
     """With more inputs than this, the designs are fractions."""
 
     improve_patience: int | None = 25
-    """IMPROVE: stop after so many iterations in a row without a significant fall in the centre's mean."""
+    """IMPROVE: stop after so many iterations in a row without a significant fall in the centre's mean.
+    None switches this rule off, as it does the next three. Each restart counts anew."""
     converge_distance: float | None = 0.002
     """CONVERGE: stop at a step shorter than this times the root of the number of inputs."""
     max_evaluations: int | None = None
-    """MAXEVAL: stop after the iteration that reaches so many runs. A restart counts anew."""
+    """MAXEVAL: stop after the iteration that reaches so many runs."""
     max_iterations: int | None = None
+    """Stop after so many iterations."""
     fu_version: bool = False
     """Stop after the first quadratic that fits."""
     restarts: int = 1
     """How often to begin again, with a region of the first size."""
     restart_from: Literal["best", "start", "random"] = "best"
-    """Where a restart begins: at the best centre so far, at the start, or at a random feasible point."""
+    """Where a restart begins: at the "best" centre so far, at the "start", or at a "random" point. That is uniform
+    between the bounds, and then made feasible. A missing bound counts as five typical sizes from the start."""
     repeats: int = 1
     """Independent searches from the start. The best `finalists` of their answers are run again, to pick one."""
     finalists: int = 10
+    """The answers that are run again. The paper advises 10 of 100 repeats."""
     finalist_replications: int = 50
+    """The fresh runs of each finalist."""
 
     common_random_numbers: bool = True
+    """Run each design on two shared streams."""
     improve_two_sided: bool = False
     """A significant rise, too, makes IMPROVE count anew."""
     tolerated_misfit: float | None = 0.01

@@ -1,4 +1,4 @@
-"""The options of STRONG-LS. docs/strong-ls.md maps them to the paper's symbols."""
+"""The options of STRONG-LS."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,10 @@ from pyrsm.run.protocol import Search, Session
 
 @dataclass(frozen=True, kw_only=True)
 class StrongLS(Strong):
-    """STRONG-LS (Chang, Li and Wan), for hundreds of inputs: stage II is quadratic in those that screening finds."""
+    """STRONG-LS (Chang, Li and Wan), for hundreds of inputs: stage II is quadratic in those that screening finds.
+
+    It also has the options of `Strong`.
+    """
 
     name = "STRONG-LS"
 
@@ -24,7 +27,9 @@ class StrongLS(Strong):
     deviations_decay: float = 0.9
     """Each pass of the inner loop multiplies `critical_deviations` by this, and so lets more inputs in."""
     false_alarm_rate: float = 0.05
+    """The highest chance that an unimportant effect is called important."""
     power: float = 0.95
+    """The lowest chance that a test finds an effect that must be found."""
     screening_replications: int = 5
     """The observations that a sequential test starts with, and takes its variance from."""
     screening_effort: float = 2.0

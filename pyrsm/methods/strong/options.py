@@ -1,4 +1,4 @@
-"""The options of STRONG and STRONG-X. docs/strong.md maps them to the papers' symbols."""
+"""The options of STRONG and STRONG-X, with the papers' symbols in brackets."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -16,18 +16,25 @@ class StrongFamily(ScaledMethod):
     """What the family shares. The default radii, ratios and replications are those of Chang and Wan (2009)."""
 
     initial_radius: float = 2.0
+    """The first radius (Δ₀), in units of `scale`."""
     second_order_radius: float = 1.2
-    """At or below this radius the surface is quadratic (stage II)."""
+    """At or below this radius the surface is quadratic (Δ̃)."""
     accept_ratio: float = 0.01
-    """The least ratio of observed to predicted reduction that accepts a step."""
+    """The least ratio of observed to predicted reduction that accepts a step (η₀)."""
     expand_ratio: float = 0.3
+    """The least ratio that also widens the ball (η₁)."""
     shrink_factor: float = 0.9
+    """Multiplies the radius after a rejected step."""
     expand_factor: float = 1.11
+    """Multiplies the radius to widen the ball."""
     centre_replications: int = 3
+    """The runs at each decision in a test (n₀)."""
     design_replications: int = 2
+    """The runs at each point of a design (m₀)."""
     cauchy_step: bool = False
-    """Step to the Cauchy point, not to the surface's minimum in the trust region."""
+    """Step to the surface's lowest point along steepest descent, and not to its minimum in the trust region."""
     common_random_numbers: bool = True
+    """Run the points of a design, or of a test, on the same streams."""
     use_gradients: bool = True
     """Fit the surfaces to a simulation's gradients too, if it returns any."""
 
@@ -83,12 +90,15 @@ class Strong(StrongFamily):
 
 @dataclass(frozen=True, kw_only=True)
 class StrongX(StrongFamily):
-    """STRONG-X (Chang and Wan), for noise of any distribution: the ratio test alone, on growing samples."""
+    """STRONG-X (Chang and Wan), for noise of any distribution: the ratio test alone, on growing samples.
+
+    It also has `published` and the options of `Strong`, but for those of the t test.
+    """
 
     name = "STRONG-X"
 
     sample_growth: float = 1.1
-    """The centre's replications grow by this factor with each iteration."""
+    """The centre's replications grow by this factor with each iteration (ψ)."""
     random_designs: bool = False
     """The variant ND: as many points as the design has, drawn at random from the trust region."""
     diminishing_radius: bool = False

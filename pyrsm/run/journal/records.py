@@ -1,4 +1,4 @@
-"""Version 1 of the journal's records, which docs/journal.md describes. Nothing in them is ever executed."""
+"""Version 1 of the journal's records, which this package's docstring specifies. Nothing in them is ever executed."""
 
 import base64
 import hashlib

@@ -1,4 +1,9 @@
-"""The core file: one deterministic instance, in MPS format."""
+"""The core file: one deterministic instance, in MPS format.
+
+RHS, RANGES and BOUNDS hold one set each, whose name may be left out. An entry that is given twice with the same value
+counts once. A range r on a right-hand side b reaches to b + |r| on a G row, to b - |r| on an L row, and to b + r on an
+E row.
+"""
 
 import math
 from collections.abc import Iterator

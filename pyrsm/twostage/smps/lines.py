@@ -1,4 +1,12 @@
-"""An SMPS file as sections of numbered lines."""
+"""An SMPS file as sections of numbered lines.
+
+- Data is indented. A section's header and the title may be indented too. Each file ends with ENDATA.
+- The title line is optional. It is NAME, or TIME and STOCH in those files. OBJSENSE and OBJNAME may precede it.
+- A line that starts with `*`, indented or not, is a comment. So is the rest of a line from a lone `$`, as GLPK writes
+  it, or from a `$` after the first two fields that begins no row's or column's name.
+- Text is UTF-8, UTF-16 with a byte-order mark, or else Windows-1252, with any line ending.
+- Numbers look like -1.5, 2e3 or 2D3.
+"""
 
 import bz2
 import codecs

@@ -1,4 +1,9 @@
-"""The time file: which rows and columns belong to the second stage."""
+"""The time file: which rows and columns belong to the second stage.
+
+In the implicit form, each of the two lines of `PERIODS` gives a stage's first column, its first row, and optionally its
+name. The first stage may start at the objective row, and may have no rows. In the explicit form, `PERIODS` names the
+two stages, and `ROWS` and `COLUMNS` give the stage of each constraint and column.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
