@@ -1,6 +1,6 @@
 """Problems with choices at equal budgets: the share of the start's gap that pyrsm and Optuna leave.
 
-python choices.py [--seeds 20] [--first-seed 0] [--solvers pyrsm tpe gp] [--problems rules machines recipe]
+python choices.py [--seeds 20] [--solvers pyrsm tpe gp] [--problems rules machines recipe]
 """
 
 import argparse
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from compare import untuned
 from scipy import optimize
 
 import pyrsm
@@ -111,7 +112,6 @@ def gap_left(case, least, solver, seed):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=["pyrsm", "tpe"])
     parser.add_argument("--problems", nargs="+", choices=CASES, default=list(CASES))
     given = parser.parse_args(arguments)
@@ -119,7 +119,7 @@ def main(arguments=None):
     for name in given.problems:
         case, least = CASES[name], CASES[name].least()
         for solver in given.solvers:
-            gaps = [gap_left(case, least, SOLVERS[solver], given.first_seed + seed) for seed in range(given.seeds)]
+            gaps = [gap_left(case, least, SOLVERS[solver], seed) for seed in untuned(given.seeds)]
             figures = " | ".join(f"{own(gaps):.2g}" for own in (np.median, np.mean, np.max))
             print(f"| {name} | {case.budget} | {solver} | {figures} |", flush=True)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from compare import untuned
 
 import pyrsm
 
@@ -116,11 +117,10 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--budget", type=int, default=150)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["pyrsm", "tpe", "nsga-ii"])
     options = parser.parse_args(arguments)
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    seeds = untuned(options.seeds)
     print("problem | " + " | ".join(f"{name}: median (quartiles)" for name in options.methods))
     for name in options.problems:
         cells = []
