@@ -1,9 +1,12 @@
+import dataclasses
 import re
+import runpy
 
 import pytest
 from helpers import ROOT
 
 import pyrsm
+from pyrsm.methods.tuning import Tuning
 from pyrsm.report import advice
 
 PAGES = [ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -55,6 +58,12 @@ def test_the_api_page_has_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*pyrsm.__all__, *(f"methods.{name}" for name in pyrsm.methods.__all__)]
     assert [name for name in names if not re.search(rf":: pyrsm\.{name}\b", page)] == []
+
+
+def test_the_table_of_constants_has_each_with_its_value_and_meaning():
+    table = runpy.run_path(str(ROOT / "docs" / "conf.py"))["table_of_constants"]()
+    shown = {name: eval(value) for name, value in re.findall(r"^\| `(\w+)` \| (.*?) \| \w", table, re.MULTILINE)}
+    assert shown == dataclasses.asdict(Tuning())
 
 
 def test_ci_calls_the_readmes_test_command():
