@@ -210,6 +210,14 @@ def sized(numbers, seen, **keywords):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_gap")
+def test_a_window_among_runs_that_share_an_integer_still_tells_the_other_inputs_apart():
+    for seed in range(1, 5):
+        result = pyrsm.solve(sized([16, 1, 2, 4, 8, 32], []), budget=150, seed=seed)
+        assert result.values == pytest.approx({"size": 8, "rate": 5}, abs=0.1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("numbers", "best"), [([16, 1, 2, 4, 8, 32], 8), ([0.1, 2.2, 4.3, 6.4, 8.5], 6.4), ([5.5, 6.75, 7.5], 6.75)]
 )

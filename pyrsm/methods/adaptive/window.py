@@ -33,10 +33,13 @@ class Window:
     def around(cls, centre: Floats, best: Floats, held: Floats, count: int) -> Self:
         """Shaped like the spread of the `best` points, and about as large as the nearest `count` of the `held` ones."""
         variances, directions = np.linalg.eigh((best - centre).T @ (best - centre))
-        shape = cls(centre, directions * np.sqrt(np.abs(variances) + THINNEST**2 * variances[-1] + 1e-24))
+        lengths = np.sqrt(np.abs(variances) + THINNEST**2 * variances[-1] + 1e-24)
+        shape = cls(centre, directions * lengths)
         near = held[shape.nearest(held, count)]
         spread = np.quantile(np.sqrt(np.mean((shape.coded(near) - 0.5) ** 2, axis=1)), 0.8)
-        return cls(centre, shape.axes * np.sqrt(12) * (spread or 1))  # as for even runs in a cube
+        lengths *= np.sqrt(12) * (spread or 1)  # as for even runs in a cube
+        # If the best runs share an integer, holding the others would stretch it until the whole box were one point.
+        return cls(centre, directions * np.minimum(lengths, np.sqrt(centre.size)))
 
     def coded(self, shares: Floats) -> Floats:
         return np.linalg.solve(self.axes, (shares - self.centre).T).T + 0.5
