@@ -39,5 +39,6 @@ def draw(path, panels, columns, **axes):
             (shown[label],) = panel.plot(x, y, markevery=max(np.size(x) // 5, 1), **style)
         panel.set_title(title, fontsize="medium")
         panel.grid(alpha=0.3)
-    figure.legend(shown.values(), shown, loc="outside upper center", ncols=4, frameon=False)
+    in_a_row = 4 if len(shown) <= 4 else columns + 1
+    figure.legend(shown.values(), shown, loc="outside upper center", ncols=in_a_row, frameon=False)
     figure.savefig(path, dpi=100)
