@@ -22,7 +22,10 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A test of all methods keeps its cases for `auto`. For each other method, two cases in three count as slow."""
+    """A test of all methods keeps its cases for `auto`. For each other method, two cases in three count as slow.
+
+    Those go without the gap, which all methods work out alike, unless the test's module sets `NEEDS_FINDINGS`.
+    """
     seen = Counter()
     for item in items:
         params = getattr(getattr(item, "callspec", None), "params", {})
@@ -30,6 +33,8 @@ def pytest_collection_modifyitems(items):
             seen[method] += 1
             if (seen[method] + BLACK_BOX_METHODS.index(method)) % 3:
                 item.add_marker(pytest.mark.slow)
+                if not getattr(item.module, "NEEDS_FINDINGS", False):
+                    item.fixturenames = [*item.fixturenames, "no_gap"]
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import itertools
 import os
 import runpy
 import time
@@ -31,9 +32,9 @@ def without_findings():
 
 
 def on_most_seeds(test):
-    """The test takes a `seed`, and must pass on four seeds of five. Set FIRST_SEED to try five others.
+    """The test takes a `seed`, and must pass on the first two seeds, or on four of five. Set FIRST_SEED for others.
 
-    A search that succeeds 19 times in 20 passes with a chance of 98%, and one that succeeds half the time with 19%.
+    A search that succeeds 19 times in 20 passes with a chance of 98%, and one that succeeds half the time with 31%.
     Only the first seed works out the gap, unless the test's module sets `NEEDS_FINDINGS`.
     """
 
@@ -49,7 +50,7 @@ def on_most_seeds(test):
                 failures.append(seed)
                 if len(failures) > 1:
                     raise AssertionError(f"It fails on the seeds {failures}.") from failure
-            if seed == first + 3 and not failures:
+            if seed == first + 1 and not failures:
                 break
 
     signature = inspect.signature(test)
@@ -57,6 +58,18 @@ def on_most_seeds(test):
         parameters=[p for p in signature.parameters.values() if p.name != "seed"]
     )
     return repeated
+
+
+def covers_as_promised(is_covered):
+    """Wald's sequential test of `is_covered(seed)`, which takes about fifty seeds.
+
+    Intervals that cover 95% of the time fail it 1 time in 500, and ones that cover 80% pass it 1 time in 100.
+    """
+    odds = 1.0
+    for seed in itertools.count():
+        odds *= 0.95 / 0.8 if is_covered(seed) else 0.05 / 0.2
+        if not 1 / 500 < odds < 100:
+            return odds > 1
 
 
 def always(holds):

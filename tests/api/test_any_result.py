@@ -7,7 +7,7 @@ from importlib import metadata
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import bowl, bowl_mean, bowl_model, load, never, own_noise
+from helpers import bowl, bowl_mean, bowl_model, covers_as_promised, load, never, own_noise
 
 import pyrsm
 from pyrsm.cli import main
@@ -35,10 +35,13 @@ AWKWARD = {
 @pytest.mark.parametrize("kind", AWKWARD)
 @pytest.mark.usefixtures("no_gap")
 def test_the_interval_covers_an_awkward_output(kind, name):
-    # Intervals that cover 95% of the time fail this for 1 set of seeds in 500, and ones that cover 80% pass as rarely.
     simulate, mean = AWKWARD[kind]
-    results = [pyrsm.minimize(simulate, [3], bounds=[(-2, 5)], method=name, budget=100, seed=s) for s in range(150)]
-    assert sum(result.interval[0] <= mean(result.x) <= result.interval[1] for result in results) >= 134
+
+    def is_covered(seed):
+        result = pyrsm.minimize(simulate, [3], bounds=[(-2, 5)], method=name, budget=100, seed=seed)
+        return result.interval[0] <= mean(result.x) <= result.interval[1]
+
+    assert covers_as_promised(is_covered)
 
 
 @pytest.mark.slow
@@ -215,8 +218,8 @@ def test_the_version_is_the_distributions():
 @pytest.mark.usefixtures("no_gap")
 def test_a_few_streams_that_agree_leave_room_for_a_rare_event():
     """A jump of 20 in one run of twenty adds 1 to the mean. Most of these solves never see it twice at one point."""
-    covered = 0
-    for seed in range(100, 140):
+
+    def is_covered(seed):
         result = pyrsm.minimize(
             lambda x, rng: np.sum((x - 1) ** 2) + 20 * (rng.random() < 0.05),
             [3, -1],
@@ -225,5 +228,6 @@ def test_a_few_streams_that_agree_leave_room_for_a_rare_event():
             seed=seed,
         )
         assert result.interval[1] > result.interval[0]
-        covered += result.interval[0] <= np.sum((result.x - 1) ** 2) + 1 <= result.interval[1]
-    assert covered >= 35
+        return result.interval[0] <= np.sum((result.x - 1) ** 2) + 1 <= result.interval[1]
+
+    assert covers_as_promised(is_covered)

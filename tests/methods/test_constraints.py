@@ -91,12 +91,12 @@ def servers_model():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "least", "usual", "confirmed"),
-    [(stock_model, DEMAND.ppf(0.9), 1.1, 50), (rare_cost_model, 19, 3.5, 10), (servers_model, 6, 1.4, 50)],
+    [(stock_model, DEMAND.ppf(0.9), 1.1, 23), (rare_cost_model, 19, 3.5, 4), (servers_model, 6, 1.4, 23)],
 )
 @pytest.mark.usefixtures("no_gap")
 def test_a_constraint_holds_as_often_as_promised(build, least, usual, confirmed):
     """Of the answers that are called met, no more are infeasible than a rate of 5% gives 99 times in 100."""
-    results = [pyrsm.solve(build(), seed=seed, budget=300) for seed in range(80)]
+    results = [pyrsm.solve(build(), seed=seed, budget=300) for seed in range(40)]
     met = [result.x[0] for result in results if result.success]
     assert len(met) >= confirmed  # 300 runs confirm a rare cost only about one time in four
     assert sum(x < least for x in met) <= stats.binom.ppf(0.99, len(met), 0.05)

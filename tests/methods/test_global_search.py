@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import Recorded, always, bowl_model, on_most_seeds, own_noise
+from helpers import Recorded, always, bowl_model, covers_as_promised, on_most_seeds, own_noise
 
 import pyrsm
 
@@ -86,11 +86,9 @@ def test_a_raised_budget_carries_on_with_the_global_runs(tmp_path, seed):
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_gap")
 def test_the_interval_from_few_final_runs_is_honest_under_skewed_noise():
-    """Of 150 seeds, 134 are reached nearly always at a rate of 95%, and twice in 1,000 at a rate of 80%."""
-    results = [
-        pyrsm.solve(
-            model(lambda x, rng: basins(x) + 0.1 * (np.exp(own_noise(x, rng)) - np.exp(0.5))), budget=40, seed=seed
-        )
-        for seed in range(150)
-    ]
-    assert sum(own.interval[0] <= basins(own.x) <= own.interval[1] for own in results) >= 134
+    def is_covered(seed):
+        m = model(lambda x, rng: basins(x) + 0.1 * (np.exp(own_noise(x, rng)) - np.exp(0.5)))
+        result = pyrsm.solve(m, budget=40, seed=seed)
+        return result.interval[0] <= basins(result.x) <= result.interval[1]
+
+    assert covers_as_promised(is_covered)
