@@ -116,7 +116,7 @@ def test_the_table_of_decisions(script, capsys):
 
 @pytest.mark.slow
 def test_a_simulated_term_beats_its_tangent_in_an_existing_model(script, capsys):
-    script("existing_models").main(["--only", "transport", "--seeds", "1", "--budget", "80"])
+    script("existing_models").main(["--only", "transport", "--seeds", "1", "--budget", "150"])
     _, _, plain, ours, _, feasible, _, ratio = cells(capsys.readouterr().out, "transport")
     assert -0.01 <= float(ours.rstrip("%")) < 2 < float(plain.rstrip("%"))
     assert feasible == "1 of 1"

@@ -125,12 +125,12 @@ def test_the_interval_covers_the_true_mean(method):
     def noisy(x, rng):
         return bowl_mean(x) + 2 * own_noise(x, rng)
 
-    results = [pyrsm.minimize(noisy, [1.2, 2.2], method=method, seed=seed, budget=60) for seed in range(60)]
+    results = [pyrsm.minimize(noisy, [1.2, 2.2], method=method, seed=seed, budget=60) for seed in range(150)]
     covered = [result.interval[0] <= bowl_mean(result.x) <= result.interval[1] for result in results]
     errors = [(result.fun - bowl_mean(result.x)) / result.stderr for result in results]
-    assert np.mean(covered) >= 0.85
-    assert abs(np.mean(errors)) < 0.45
-    assert 0.75 < np.std(errors) < 1.5
+    assert np.mean(covered) >= 0.89
+    assert abs(np.mean(errors)) < 0.3
+    assert 0.85 < np.std(errors) < 1.4
 
 
 def test_the_final_estimate_has_streams_of_its_own(method):
