@@ -39,7 +39,10 @@ def trend_pvalue(values: Floats, streams: Indices, groups: list[Indices]) -> flo
     """For the hypothesis that the replicates in each group came in random order. A stream counts once."""
     if not groups:
         return 1.0
-    runs, owners = np.concatenate(groups), np.repeat(np.arange(len(groups)), list(map(len, groups)))
+    sizes = np.array(list(map(len, groups)))
+    runs, owners = np.concatenate(groups), np.repeat(np.arange(len(groups)), sizes)
     once = np.unique(streams[runs], return_index=True)[1]
-    ranks = np.concatenate([stats.rankdata(values[own]) / (own.size + 1) for own in groups])
+    # One ranking, by group and then by value, is far quicker than one for each group.
+    ranks = stats.rankdata(owners * runs.size + stats.rankdata(values[runs], "dense"))
+    ranks = (ranks - (np.cumsum(sizes) - sizes)[owners]) / (sizes[owners] + 1)
     return dependence_pvalue(runs[once, None].astype(float), ranks[once], owners[once])

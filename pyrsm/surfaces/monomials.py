@@ -26,10 +26,10 @@ class Monomials:
     def __len__(self) -> int:
         return len(self.terms)
 
-    def at(self, points: Floats) -> Floats:
-        """Terms by points."""
-        padded = np.vstack([points.T, np.ones(len(points))])
-        values = padded[self.table[:, 0]]
+    def at(self, points: Floats, out: Floats | None = None) -> Floats:
+        """Terms by points. Filling `out` spares a large copy."""
+        padded = np.ascontiguousarray(np.vstack([points.T, np.ones(len(points))]))
+        values = padded.take(self.table[:, 0], axis=0, out=out, mode="clip")  # the default mode would buffer it
         for place in range(1, self.table.shape[1]):
             first = np.searchsorted(self.degrees, place + 1)
             values[first:] *= padded[self.table[first:, place]]

@@ -24,7 +24,8 @@ def replicate_groups(points: Floats, streams: Indices) -> list[Indices]:
     """For each point that was run on several streams, one run on each of them."""
     places = labels(points)
     _, runs = np.unique(places * (streams.max(initial=0) + 1) + streams, return_index=True)
-    return [group for group in np.split(runs, np.flatnonzero(np.diff(places[runs])) + 1) if group.size > 1]
+    sizes = np.bincount(places[runs])
+    return [runs[end - size : end] for size, end in zip(sizes[sizes > 1], np.cumsum(sizes)[sizes > 1], strict=True)]
 
 
 def pure_errors(values: Floats, streams: Indices, groups: list[Indices], usual: Floats) -> Floats:

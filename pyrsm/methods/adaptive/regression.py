@@ -113,7 +113,9 @@ def fit_locally(monomials: Monomials, sample: Sample, hyper: Hyperparameters, tu
     distance**POWERS`.
     """
     level = float(sample.values[np.argmin(sample.distances)])
-    table = np.vstack([monomials.at(sample.points), sample.values - level])
+    table = np.empty((len(monomials) + 1, sample.values.size))
+    monomials.at(sample.points, out=table[:-1])
+    table[-1] = sample.values - level
     parts = np.vstack([np.ones_like(sample.arms), sample.arms**2, sample.distances ** POWERS[2:, None]])
     starts = np.flatnonzero(np.diff(sample.streams, prepend=-1))
     sizes = np.diff(starts, append=sample.streams.size)

@@ -42,8 +42,10 @@ class Residuals:
         """For what the polynomials miss in this sum of the outputs. Unlike noise, that is alike in nearby runs."""
         if (count := len(self._values)) < 2 * NEIGHBOURS:
             return 0.0
-        others = spatial.KDTree(self._coded).query(self._coded, NEIGHBOURS + 1)[1]
-        one, other = np.unique(np.sort([np.arange(count).repeat(NEIGHBOURS + 1), others.ravel()], axis=0), axis=1)
+        tree = spatial.KDTree(self._coded, leafsize=128)  # with many inputs, small leaves prune little and cost much
+        others = tree.query(self._coded, NEIGHBOURS + 1)[1]
+        low, high = np.sort([np.arange(count).repeat(NEIGHBOURS + 1), others.ravel()], axis=0)
+        one, other = np.divmod(np.unique(low * count + high), count)  # each pair once
         values = self._values @ weights
         mean = Mean.of((values[one] * values[other])[self._streams[one] != self._streams[other]])
         return DEEPEST * math.sqrt(mean.value) if mean.value > PLAIN * mean.stderr else 0.0
