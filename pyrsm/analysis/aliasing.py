@@ -1,4 +1,14 @@
-"""Which terms a design can estimate, and where the effects of the others end up."""
+"""Which terms a design can estimate, and where the effects of the others end up.
+
+- A two-level factorial, or a fraction of resolution V, gets the main effects and all two-factor interactions. With
+  centre points, curvature shows in the lack of fit, since the runs do not tell which factor bends.
+- A smaller fraction gets the first of each set of interactions that are aliased with each other, and none that is
+  aliased with a main effect or a block.
+- A Plackett-Burman design with more terms than runs gets the main effects.
+- Factors at three levels also get their squares.
+
+Main effects that cannot be told apart are refused, as when a factor stands in both coded and natural units.
+"""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,8 @@
-"""A surface fitted to an experiment, and what can be asked of it."""
+"""A surface fitted to an experiment, and what can be asked of it.
+
+The intercept is the first block's, and predictions average over the blocks unless one is named. `optimum` and
+`ridge_path` choose among the options of a categorical factor.
+"""
 
 import copy
 import math

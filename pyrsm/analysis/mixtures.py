@@ -1,4 +1,10 @@
-"""Factors that are shares of a whole, found by their constant sum."""
+"""Factors that are shares of a whole, found by their constant sum.
+
+They are never negative, and their sum is constant to within 2%. If a few runs are further off, a warning names them,
+and the factors are fitted as independent ones. A table may have one mixture beside other factors, which at order 2 are
+crossed with each share. Paths stay on the simplex. Their distances are from the centroid of the blends, in units of
+half the widest share's range.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,8 @@
-"""An experiment's factors, response and blocks, from the columns of a user's table."""
+"""An experiment's factors, response and blocks, from the columns of a user's table.
+
+A categorical factor is a column of text, booleans or pandas' `category` type. Options that begin with a digit must be
+listed as text in `factors`. Two plain numbers count as levels even so, unless they are a `pd.Categorical`.
+"""
 
 import unicodedata
 import warnings

@@ -1,4 +1,9 @@
-"""`prior_runs`, read from any of its forms."""
+"""`prior_runs`, read from any of its forms.
+
+In a table, a plain number among the inputs has no column, and a Choice's column holds the option or its label. A Python
+warning lists the rows that are left out for an empty input or for their state. A journal must have the inputs in the
+same order, and its gradients are not used.
+"""
 
 import os
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,10 @@
-"""Which inputs matter? STRONG-LS's screening, on its own."""
+"""Which inputs matter? STRONG-LS's screening, on its own.
+
+An effect is the change in the whole objective as an input goes from the middle of its range to the top. Under an
+equality it includes that of the other inputs, which move to keep the equality. The budget must be at least twice the
+next power of two above the number of inputs. The default thresholds are not those of the STRONG-LS paper, whose rule
+finds nothing when two of three inputs matter equally.
+"""
 
 import textwrap
 from dataclasses import dataclass

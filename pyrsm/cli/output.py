@@ -1,4 +1,7 @@
-"""Where the command's output goes."""
+"""Where the command's output goes.
+
+With `--json`, NaN is written as `null`, and what the model prints goes to standard error.
+"""
 
 import contextlib
 import os

@@ -1,4 +1,8 @@
-"""A table as CSV or as a workbook, with text that stays text."""
+"""A table as CSV or as a workbook, with text that stays text.
+
+In CSV, text that a spreadsheet would take for a formula, such as `=A`, gets an apostrophe in front, which the reader
+removes. A table that a workbook cannot hold is written as CSV.
+"""
 
 import io
 import itertools

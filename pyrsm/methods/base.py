@@ -1,4 +1,14 @@
-"""What all the methods over a simulation share."""
+"""What all the methods over a simulation share.
+
+A new method gives `least_runs`, a `check` for what it cannot handle, and `search`, which is a generator:
+- `yield from Batch(points, streams).ask()` gives the runs' outputs. Yield an `Incumbent` after each iteration.
+- Take streams and randomness from the `Session`, and place designs with `Region.lay_out`. A search computes on one BLAS
+  thread, since their number changes the rounding.
+- `session.remark` adds a sentence to the message, and `session.warn` adds a warning from `report/advice.py`.
+- When a journal raises the budget, `search` is called again from the answer. To keep more than that, yield a `Save`
+  with a `savable` state wherever the method could go on, and read it back from `session.state`.
+- Set `plans_by_budget` to have a huge budget with a time limit handed over in stages.
+"""
 
 from pyrsm.methods.fixed_inputs import search_algebra_only
 from pyrsm.methods.optimality.findings import findings

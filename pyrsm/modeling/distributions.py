@@ -1,4 +1,8 @@
-"""From the ways that users state random data to independent factors."""
+"""From the ways that users state random data to independent factors.
+
+Columns of which none is named like an index go by position, with a warning if both are text. Parameters whose pandas
+labels are out of order are refused, but a multivariate or shifted distribution may have lost its labels.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence

@@ -2,6 +2,9 @@
 
 As many variables as there are equations become *states*, which Newton's method finds. CasADi differentiates through
 that by the implicit function theorem. So a step, an interval or a margin sees the effect of a mean on all that follows.
+
+A pivoted QR factorization picks the states, and prefers variables with loose bounds. A variable that has a range and
+stands in one equation only, as a heat duty does, stays a decision if it can.
 """
 
 from collections.abc import Sequence

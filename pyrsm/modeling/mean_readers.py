@@ -2,6 +2,12 @@
 
 A user may, and so may the parts of Pyomo that print, check or solve. A tool that derives bounds or rows from the value
 would make them hold for the mean scenario alone. Pyomo gives a Param no way to tell these apart but the call stack.
+
+So these tools work only if they do not need the value:
+- `gdp.bigm`, if it is given `bigM=`, or random data is only a constraint's limit, as in `y >= demand`;
+- `gdp.hull`, if random data is only an inequality's limit;
+- `core.scale_model` and `core.relax_integer_vars`, if no variable that they change has a random bound;
+- `fbbt`, `compute_bounds_on_expr` and `contrib` preprocessing, if what they read holds no random data.
 """
 
 import inspect

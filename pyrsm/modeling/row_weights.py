@@ -1,4 +1,8 @@
-"""The probabilities of a table's rows."""
+"""The probabilities of a table's rows.
+
+Without `probabilities=`, a spare column that sums to 1 or has a name like `probability` is an error, and one with a
+name like `weight` gets a warning.
+"""
 
 import re
 import warnings

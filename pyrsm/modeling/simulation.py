@@ -1,4 +1,9 @@
-"""The Pyomo component that puts a simulation into a model."""
+"""The Pyomo component that puts a simulation into a model.
+
+A function that takes neither `rng` nor `seed` is solved too, but the solve cannot be repeated exactly. Keys of its dict
+that are not among the `outputs` are ignored. In results and tables, an output whose label is no text is named like
+`sim[3]`. A clone of the model shares the original's function.
+"""
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterable

@@ -3,6 +3,9 @@
 With H its Hessian and S the covariance of one run, the quantity at the mean of n runs is too high by `tr(HS) / 2n`.
 Near a zero slope, its variance also grows with the quantity itself. Both are read off the slopes with one group of
 runs left out at a time, as in the jackknife (Quenouille, 1956), so the cost is linear in the outputs.
+
+The bias is taken off only if it is more than a tenth of the standard error. The estimate of a sum of squares stops at
+zero.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""The one way that pyrsm writes a file: whole or not at all, and never over the user's data."""
+"""The one way that pyrsm writes a file: whole or not at all, and never over the user's data.
+
+A name that is taken is refused before the first run. If it is taken during the solve, the file gets a numbered name
+such as `out-2.html`.
+"""
 
 import contextlib
 import itertools

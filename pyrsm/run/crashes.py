@@ -1,4 +1,9 @@
-"""Telling a huge number that marks a crash from a response that is truly large."""
+"""Telling a huge number that marks a crash from a response that is truly large.
+
+An output marks a crash if its size is at least `LEAST_MARKER`, it is `GAP` times the real values so far, which are not
+all zero, and it is a round number or two different points gave it. Any size above `LARGEST_OUTPUT` counts too, once a
+run has given less.
+"""
 
 import math
 from collections.abc import Iterable, Sequence

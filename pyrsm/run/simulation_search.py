@@ -3,6 +3,14 @@
 The journal has all runs, and a checkpoint now and then. A solve goes on from the last checkpoint, and the few runs
 after it answer the method's requests. If they do not, or if the method or the budget is another, the search is
 *taken up*: all runs join the history and are charged, and the method begins again with them.
+
+On record, runs match a request if they agree to within rounding (1e-9). A callback first sees the old iterations again.
+A solve that is stopped early makes a short final estimate, and those runs count toward the budget too.
+
+With a time limit, a budget above 10,000 is spent in stages. The first has about 100 runs, and each later one doubles
+the total. With simulated constraints or integer inputs, the answer is that of the last finished stage, unless that left
+a constraint unconfirmed. The solve ends early if two stages in a row converge. SPSA, DiGARSM and Nelder-Mead begin each
+stage anew from the last answer, and the other published methods need no stages.
 """
 
 import contextlib

@@ -1,4 +1,8 @@
-"""Move planned runs to where the nonlinear constraints allow their inputs."""
+"""Move planned runs to where the nonlinear constraints allow their inputs.
+
+Where a constraint ties inputs to other variables, Newton's method looks for values of those, and moves the run if it
+must. That is skipped with more than 200 other variables, and it can fail. Such a run is made where it was planned.
+"""
 
 import casadi as ca
 import numpy as np

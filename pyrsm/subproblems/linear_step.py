@@ -3,6 +3,9 @@
 A quadratic is a sum of parabolas along its Hessian's eigenvectors. Each parabola becomes segments that fill in order,
 the incremental form of Markowitz and Manne (1957). Where the slopes rise they do so by themselves. Elsewhere that takes
 binaries, so a local step leaves concave directions straight, which errs on the safe side.
+
+A model still counts as linear if only its objective and its simulated constraints are nonlinear, and only in the inputs
+and the means.
 """
 
 import math

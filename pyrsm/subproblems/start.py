@@ -1,4 +1,8 @@
-"""Turn the user's start into a feasible one, or say why there is none."""
+"""Turn the user's start into a feasible one, or say why there is none.
+
+A variable with no value starts midway between its bounds, a step inside a single bound, or at zero. A bound of 1e150 or
+more in size counts as no bound. For nonlinear constraints, the search for a feasible start is local and may fail.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,15 @@
-"""Confidence intervals for a mean that hold when the noise is skewed, rare or binary."""
+"""Confidence intervals for a mean that hold when the noise is skewed, rare or binary.
+
+- An output that was constant in the final runs, but noisy elsewhere, is allowed a jump of the size seen elsewhere. Its
+  `stderr` is a quarter of the interval's width.
+- One that never showed noise has no width. But if the function takes random numbers and saw fewer than 60 streams, it
+  is allowed a rare event as large as the range of all results.
+- An interval stops at zero if the output was never negative in 20 runs or more.
+
+For skewed outputs it errs on the wide side: with lognormal noise and 12 runs, it is about twice as wide as Student's.
+With fewer runs and hardly any replicates, the nearest runs stand in to show the skew. An output that is not itself the
+objective or a constraint gets its skewness from the final runs alone.
+"""
 
 import math
 

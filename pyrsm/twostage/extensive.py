@@ -1,4 +1,7 @@
-"""The extensive form: the first stage, and one copy of the second for each scenario. Its columns begin with x."""
+"""The extensive form: the first stage, and one copy of the second for each scenario. Its columns begin with x.
+
+A nonlinear second stage starts in each scenario from its variables' values, or from 1 where they have none.
+"""
 
 import math
 from dataclasses import replace

@@ -9,6 +9,9 @@ answer until a better one is found, and the integer search starts from it.
 The mean scenario also bounds the optimum, by Jensen's inequality, unless a cost or a coefficient of a second-stage
 variable is random. Otherwise, under a time limit, each scenario is solved with a first stage of its own and no
 integers, which also gives a bound.
+
+These programs do not count against the budget, but the evaluation of each plan does. A sampled solve compares its
+decision with the start in fresh scenarios, and keeps the start unless it gains more than a standard error.
 """
 
 import math

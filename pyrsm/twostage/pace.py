@@ -1,4 +1,8 @@
-"""Samples that fit the time. Without a time limit it changes nothing, so that results repeat."""
+"""Samples that fit the time. Without a time limit it changes nothing, so that results repeat.
+
+The shares of the budget are then also shares of the time. The solve may end before the limit, once a further round
+would not fit.
+"""
 
 import math
 import time

@@ -1,4 +1,9 @@
-"""Too many scenarios to solve at once: growing samples, a fresh estimate, and a bound on the gap."""
+"""Too many scenarios to solve at once: growing samples, a fresh estimate, and a bound on the gap.
+
+The time of an extensive form grows faster than its sample. So if it takes over a search without integers or feasibility
+cuts, it solves 8 small samples, and the decision is the mean of their optima. The same samples bound the gap: each
+judges the mean of the other seven. By convexity, the decision is no worse than those means are on average.
+"""
 
 import math
 from collections.abc import Callable

@@ -14,4 +14,7 @@
   integers. `lists.py` hands it all the decisions, and `rivals.py` bounds how much better any may be.
 - All phases: `experiments.py` makes their runs. `outliers.py` and `edge.py` deal with runs that stand out or fail, and
   `corrections.py` with constant penalties and the level of prior runs.
+
+With n inputs, its batches usually have at least 2n + 4 runs, and the test of a step has 8. With `batch_size` it fills
+every batch but the last, and needs more than two batches, or three with integer inputs or simulated constraints.
 """

@@ -1,4 +1,8 @@
-"""How the sampling region grows and stretches after each step."""
+"""How the sampling region grows and stretches after each step.
+
+Above 30 inputs it stretches only along the inputs themselves. If common random numbers cancel nearly all the noise, it
+grows only after a long step.
+"""
 
 import math
 

@@ -1,4 +1,7 @@
-"""Which other integers deserve runs of their own beside a leader."""
+"""Which other integers deserve runs of their own beside a leader.
+
+The search counts as converged only if all the answer's neighbours have had runs.
+"""
 
 import heapq
 import math

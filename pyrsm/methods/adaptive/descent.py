@@ -1,4 +1,7 @@
-"""One descent. Each iteration fits the nearby runs, steps, adapts the sampling region, and spreads runs over it."""
+"""One descent. Each iteration fits the nearby runs, steps, adapts the sampling region, and spreads runs over it.
+
+One that gets stuck far outside a simulated constraint is restarted elsewhere.
+"""
 
 import math
 from dataclasses import dataclass, field, replace

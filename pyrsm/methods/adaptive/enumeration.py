@@ -1,4 +1,8 @@
-"""A small space without noise is run through once, which proves its optimum."""
+"""A small space without noise is run through once, which proves its optimum.
+
+That needs a simulation that takes no random numbers, and three runs at the start that agree. The best decisions are run
+again, and those runs must agree too.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,8 @@
-"""The global search's share of a solve. It chooses where descents begin, and with few runs it does all the work."""
+"""The global search's share of a solve. It chooses where descents begin, and with few runs it does all the work.
+
+It needs about eight runs for each input, or fifty in all. With a large budget it gets at most 200 runs. It spends a
+small budget alone, if that is within `few_per_input` and at most 300.
+"""
 
 from pyrsm.arrays import Floats
 from pyrsm.methods.adaptive.experiments import Experiments

@@ -6,6 +6,8 @@ or size depends on the decision, they are part of that shape.
 An outlier is ten times further out than all ordinary runs. A whole stream at a level that is not unusual does not
 count, nor do many runs at all distances. Its point is run again, up to twice. If outliers turn out to be more common or
 larger for some decisions, which is tested after each batch, they are all fitted again.
+
+A slight dependence can be missed. Outliers always count in a cvar, and in any mean that the objective uses nonlinearly.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""The trust-region phase of a round: each descent takes its turn, and a lone one restarts while that pays."""
+"""The trust-region phase of a round: each descent takes its turn, and a lone one restarts while that pays.
+
+A descent converges when its region or its gains vanish. It restarts until two restarts in a row find nothing.
+"""
 
 import math
 from dataclasses import replace

@@ -7,6 +7,8 @@ The paper leaves these points open:
 - A failed run is made again at the centre, and is left out if it fails there too. If the centre itself is at fault, the
   last step is taken back.
 - The answer is the last centre around which a design was run.
+
+In the measured variances, older iterations fade. Fixed weights apply to gradients in units of `scale`.
 """
 
 import math

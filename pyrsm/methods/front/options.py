@@ -1,4 +1,8 @@
-"""The method behind `pareto`, which chooses between the two searches for a front."""
+"""The method behind `pareto`, which chooses between the two searches for a front.
+
+The Gaussian processes serve if a few bounded inputs are the whole decision, there is no cvar or nonlinear equality, and
+no method is named. Three tenths of their runs cover the bounds.
+"""
 
 from dataclasses import dataclass
 

@@ -12,4 +12,15 @@ The default and the published version settle alike what the paper leaves open:
 - If the runs at a new centre fail, the search stays and shrinks the region. If the budget cannot pay for a quadratic,
   it goes on with planes.
 - We read the paper's Table 5 as positions in the lists of its Table 3.
+
+The default differs from the paper in these options:
+- `shrink_after_rejections`: More runs cannot cure a real lack of fit.
+- `widen_in_noise`: If a quadratic fits but rises by less than one run's noise along its flattest axis, a smaller region
+  would show only noise.
+- `tolerated_misfit`: With little noise, the test rejects every surface that is not exact.
+- `final_selection`: The lowest mean of five runs is often just the luckiest.
+- `improve_two_sided`: To count a significant rise as progress, as the paper does, would keep a wandering search alive.
+- `common_random_numbers`: The two shared streams are the blocks of the tests.
+- `full_factorial_limit`: The paper's is 10. A fraction of resolution V saves runs, and above 11 inputs a plane gets one
+  of resolution III.
 """

@@ -1,4 +1,8 @@
-"""How far inside its constraints a decision must seem to be, for them to hold with a given confidence."""
+"""How far inside its constraints a decision must seem to be, for them to hold with a given confidence.
+
+The margin is a one-sided t bound, widened for skewness. If an output's logarithm looks normal, the bound is at least
+that of a lognormal mean, because a sample of such an output often lacks its large values and looks harmless.
+"""
 
 import math
 

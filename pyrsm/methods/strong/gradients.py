@@ -1,4 +1,10 @@
-"""Designs whose runs also return gradients, and the surfaces fitted to both."""
+"""Designs whose runs also return gradients, and the surfaces fitted to both.
+
+Each kind of data is weighted by the inverse of its measured variance, which takes at least two `design_replications`.
+If the gradients show the curvature better than the responses do, the design is only as wide as their noise requires,
+and terms that are within the noise are left out of the step. An output without gradients still needs the composite
+design.
+"""
 
 import math
 from dataclasses import dataclass, replace

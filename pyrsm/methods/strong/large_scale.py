@@ -1,4 +1,16 @@
-"""The options of STRONG-LS."""
+"""The options of STRONG-LS.
+
+The default adds these rules to the paper's:
+- `screening_effort`: An effect between the thresholds can keep a test going for long. A test that runs out of runs
+  calls the input important if its estimate is nearer to the upper threshold, and clearly above the lower.
+- `most_factors`: A quadratic in 200 inputs would have 20,301 terms, so only the largest effects are kept.
+- `least_share`: Moving 15 of 200 equal inputs gains little, so the step is then linear in all of them.
+- `adaptive_radius`: The budget buys too few iterations to shrink by tenths. After a clear loss, the radius shrinks to
+  between a half and a quarter. After a clear gain, it shrinks to twice the step's length, but not below a quarter.
+  Clear means significant at the 1% level. If the outcome is unclear, the search stays in stage II. If the prescreen
+  also saw only noise, the radius doubles, up to `second_order_radius`, since a wider design sees through more noise.
+- `remember_factors`: An input near its best value has no slope to find, but a quadratic can still place it.
+"""
 
 import math
 from dataclasses import dataclass

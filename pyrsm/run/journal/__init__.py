@@ -18,4 +18,9 @@ In format version 1, each line is a JSON object with a `kind`:
 
 Each record ends with `crc`. That is the CRC-32 of the record's JSON without that key, continued from the `crc` before
 it. A record that has none is not checked.
+
+Lines are only ever added, in UTF-8 and with `null` for NaN and infinity. A journal still opens and grows after an
+editor has added a byte-order mark, changed the line ends or saved it as UTF-16. If a write fails, the solve ends with
+an error, and what was written still opens. On a file system without locks, a solve stops with an error once another has
+written to its journal. When the budget is raised, a two-stage solve keeps the answer with the smaller gap.
 """

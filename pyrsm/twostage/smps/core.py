@@ -3,6 +3,10 @@
 RHS, RANGES and BOUNDS hold one set each, whose name may be left out. An entry that is given twice with the same value
 counts once. A range r on a right-hand side b reaches to b + |r| on a G row, to b - |r| on an L row, and to b + r on an
 E row.
+
+The objective is the row that OBJNAME names, or else the first N row, and other N rows are ignored. `Inf` or a magnitude
+of 1e20 or more is infinite in bounds, ranges and right-hand sides. Any other number must be below 1e30. The bound type
+SC is refused, as is an entry with two different values, or a second-stage column in a first-stage row.
 """
 
 import math

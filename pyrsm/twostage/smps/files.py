@@ -1,4 +1,8 @@
-"""Which three files a path means."""
+"""Which three files a path means.
+
+If no core has a stoch file's stem, it goes with the folder's only core, or else with the one that has the longest stem
+that its name begins with: `farm_500.sto` goes with `farm.cor`. Time files are matched in the same way.
+"""
 
 import os
 from pathlib import Path

@@ -1,4 +1,31 @@
-"""The stoch file: which numbers of the core are random, and how."""
+"""The stoch file: which numbers of the core are random, and how.
+
+The first fields of a line say what is random:
+- a column and a second-stage row: a matrix entry;
+- a column of either stage and the objective: a cost;
+- RHS, RIGHT or the core's name for that set, and a row: a right-hand side, or the objective's constant;
+- RANGES or the core's name for that set, and a row: a range;
+- LO, UP or FX, a set's name, and a column: a second-stage bound.
+
+Each INDEP element, each block, and the scenarios taken together are independent of one another, and a number can belong
+to only one of them. The stage field is optional, and its name need not be the time file's, unless it holds a blank.
+
+A value replaces the core's. With ADD or MULTIPLY in the header, it is added to or multiplies the core's, which must be
+finite, and for FX fixed. A block's later outcomes list only what differs from its first. A scenario lists only what
+differs from its parent, which is ROOT or an earlier scenario. Whatever is left keeps the core's value.
+
+A header with no distribution means DISCRETE. The others are for INDEP only, and have their two numbers in the fields of
+the value and the probability:
+- UNIFORM: the lower and the upper end;
+- NORMAL: the mean and the variance;
+- LOGNORM: the mean of the logarithm, between -50 and 50, and its variance, below 50;
+- GAMMA: the scale and the shape;
+- BETA: the two shapes.
+
+Probabilities may miss a sum of 1 by one unit in the finest decimal place written, times the number of outcomes, and
+never by more than 0.015. They are then rescaled. So 0.33 three times is read as thirds, while 0.500 with 0.495 is
+refused. An outcome with probability 0 is dropped. A file that makes nothing random is refused.
+"""
 
 import math
 from collections import Counter
