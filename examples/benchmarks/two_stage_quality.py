@@ -9,6 +9,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from compare import FIRST_SEED, untuned
 
 import pyrsm
 
@@ -26,7 +27,7 @@ def decisions(folder, names):
     print("problem | true cost | above the optimum | reported gap")
     for name in names:
         (best, solves), program = PROBLEMS[name], pyrsm.read_smps(folder / name)
-        result = pyrsm.solve(program, budget=200_000, seed=1)
+        result = pyrsm.solve(program, budget=200_000, seed=FIRST_SEED)
         true = pyrsm.evaluate(program, result.x, replications=solves, seed=2)
         excess = f"{100 * (true.mean / best - 1):.4f}% ± {200 * true.stderr / best:.4f}%"
         print(f"{name} | {true.mean:.7g} | {excess} | {100 * result.gap / best:.4f}%", flush=True)
@@ -36,7 +37,7 @@ def coverage(folder, seeds):
     (best, solves), program = PROBLEMS["lands-million"], pyrsm.read_smps(folder / "lands-million")
     print("lands-million: budget | gap covers the true gap | median gap | median true gap")
     for budget in (2000, 20_000):
-        results = [pyrsm.solve(program, budget=budget, seed=seed) for seed in range(seeds)]
+        results = [pyrsm.solve(program, budget=budget, seed=seed) for seed in untuned(seeds)]
         gaps = np.array([result.gap for result in results])
         costs = {x: pyrsm.evaluate(program, x, replications=solves).mean for x in {tuple(r.x) for r in results}}
         true = np.array([costs[tuple(result.x)] - best for result in results])

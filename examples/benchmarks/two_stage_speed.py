@@ -25,6 +25,7 @@ import pyomo.environ as pyo
 import pyrsm
 
 TOLERANCE = 1e-4
+SEEDS = 5000, 5001, 5002  # on which nothing was tuned
 
 
 def peak_megabytes():
@@ -34,8 +35,8 @@ def peak_megabytes():
 def by_pyrsm(program):
     """The mean over three seeds, since the passes needed depend on the luck of the first small samples."""
     began = time.process_time()
-    results = [pyrsm.solve(program, tolerance=TOLERANCE, seed=seed, progress=False) for seed in (1, 2, 3)]
-    return (time.process_time() - began) / 3, max(result.fun for result in results)
+    results = [pyrsm.solve(program, tolerance=TOLERANCE, seed=seed, progress=False) for seed in SEEDS]
+    return (time.process_time() - began) / len(SEEDS), max(result.fun for result in results)
 
 
 def by_highs(program, methods=("simplex", "ipm"), seconds=np.inf):
@@ -93,7 +94,7 @@ def by_mpi_sppy(program):
 
 
 def measure(solver, path, scenarios):
-    program = pyrsm.sample(pyrsm.read_smps(path), scenarios, seed=1)
+    program = pyrsm.sample(pyrsm.read_smps(path), scenarios, seed=SEEDS[0])
     return *solver(program), peak_megabytes()
 
 
