@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from convergence import draw, picture
+from convergence import draw, picture, untuned
 from scipy import optimize
 
 import pyrsm
@@ -39,7 +39,7 @@ class Case:
     """One test problem, with the truth that judges an answer."""
 
     def __init__(self, name, seeds, widen, histories):
-        self.name, self.seeds, self.settings, self.bounds = name, range(seeds), {}, None
+        self.name, self.seeds, self.settings, self.bounds = name, untuned(seeds), {}, None
         if name == "screening":
             self.build = partial(SCREENING["build"], histories)
             variables = self.build().trial.scalar_inputs()

@@ -1,4 +1,4 @@
-"""The plots that the papers' scripts draw: a panel for each problem, and in it a line for each method."""
+"""What the papers' scripts share: their seeds, and plots with a panel for each problem and a line for each method."""
 
 import argparse
 import math
@@ -8,6 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 MARKERS = "os^vD<>P"  # to tell the lines apart without colour
+FIRST_SEED = 5000  # no default was tuned on a seed from here on
+
+
+def untuned(seeds):
+    return range(FIRST_SEED, FIRST_SEED + seeds)
 
 
 def picture(text):

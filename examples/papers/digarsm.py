@@ -11,7 +11,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
-from convergence import draw, picture
+from convergence import draw, picture, untuned
 
 import pyrsm
 from pyrsm.methods import DiGARSM
@@ -46,7 +46,7 @@ def main(argv=None):
     parser.add_argument("--quick", action="store_true")
     given = parser.parse_args(argv)
     pairs = given.variances or ([(50, 1)] if given.quick else itertools.product([1, 10, 50], repeat=2))
-    seeds, iterations = (range(1), 20) if given.quick else (range(given.seeds), 100)
+    seeds, iterations = (untuned(1), 20) if given.quick else (untuned(given.seeds), 100)
     print("function | variances", *METHODS, "measured / better single", sep=" | ")
     panels = {}
     for name, variances in itertools.product(MODELS["FUNCTIONS"], pairs):

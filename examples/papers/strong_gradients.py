@@ -10,6 +10,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+from convergence import untuned
 
 import pyrsm
 
@@ -54,7 +55,7 @@ def main(argv=None):
     cases, seeds = ([(*case[:-1], 100) for case in CASES[:2]], 1) if given.quick else (CASES, given.seeds)
     print("method | function | active | inputs | runs | no gradients", *GRADIENT_DEVIATIONS, sep=" | ")
     for case in cases:
-        errors = [[error(*case, own, seed) for seed in range(seeds)] for own in (None, *GRADIENT_DEVIATIONS)]
+        errors = [[error(*case, own, seed) for seed in untuned(seeds)] for own in (None, *GRADIENT_DEVIATIONS)]
         print(*case, *(f"{median:.3g}" for median in np.median(errors, axis=1)), sep=" | ", flush=True)
 
 

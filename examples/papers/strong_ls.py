@@ -13,7 +13,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
-from convergence import decisions_at, draw, picture
+from convergence import decisions_at, draw, picture, untuned
 
 import pyrsm
 from pyrsm.methods import SPSA, NelderMead, StrongLS
@@ -56,7 +56,7 @@ def row(label, cells):
 
 def solves(method, seeds, budget, build, *arguments):
     with np.errstate(over="ignore", invalid="ignore"):  # a baseline may diverge
-        return [pyrsm.solve(build(*arguments), method=method, budget=budget, seed=seed) for seed in range(seeds)]
+        return [pyrsm.solve(build(*arguments), method=method, budget=budget, seed=seed) for seed in untuned(seeds)]
 
 
 def gaps_at(runs, method, seeds, function, active, variables):

@@ -11,7 +11,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
-from convergence import decisions_at, draw, picture
+from convergence import decisions_at, draw, picture, untuned
 from scipy import stats
 
 import pyrsm
@@ -53,7 +53,7 @@ def measures(number, method, seeds, runs):
     function, start, _, _ = MODELS["SCENARIOS"][number - 1]
     results = (
         pyrsm.solve(MODELS["build"](number), method=method, budget=int(runs[-1]), seed=seed, progress=False)
-        for seed in range(seeds)
+        for seed in untuned(seeds)
     )
     return np.log10([[1 + function(x) for x in decisions_at(runs, result, start)] for result in results])
 

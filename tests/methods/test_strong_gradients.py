@@ -14,7 +14,9 @@ from pyrsm.methods import Strong, StrongLS
 
 HESSIAN, BEST = np.array([[4.0, 1, 0], [1, 3, -1], [0, -1, 2]]), np.array([2.8, 4.3, 4.9])
 START = [3, 4, 5]
-SCRIPT = runpy.run_path(str(ROOT / "examples" / "papers" / "strong_gradients.py"))
+with pytest.MonkeyPatch.context() as patch:
+    patch.syspath_prepend(ROOT / "examples" / "papers")
+    SCRIPT = runpy.run_path(str(ROOT / "examples" / "papers" / "strong_gradients.py"))
 
 
 def tilted_bowl(x, rng):
