@@ -100,6 +100,22 @@ def designs(budget, tolerance=None):
     return Case(m, lambda x: RAMP @ x, 0, budget, tolerance=tolerance)
 
 
+def skewed(shock, budget):
+    """`shock` has a mean of 0."""
+    m = boxed(lambda x, rng: bowl(x) + shock(rng), [4], (-5, 5))
+    m.cost = pyo.Objective(expr=m.sim.mean)
+    return Case(m, bowl, 0, budget)
+
+
+def lifetimes():
+    """The longest mean life is wanted. All the others are just outside the tolerance."""
+    lives, m = np.where(np.arange(12) == 7, 10, 8.4), pyo.ConcreteModel()
+    m.design = pyrsm.Choice(range(lives.size))
+    m.sim = pyrsm.Simulation(lambda k, rng: rng.exponential(lives)[k], inputs=[m.design])
+    m.cost = pyo.Objective(expr=-m.sim.mean)
+    return Case(m, lambda x: -lives @ x, -10, 100_000, tolerance=1.5)
+
+
 def designs_under_a_limit():
     def wait(x):
         return 6 / x[0] + 5 / x[1]
@@ -137,6 +153,9 @@ CASES = {
     "36 designs under a limit": designs_under_a_limit,
     "40 designs, to within 0.2": lambda: designs(50_000, 0.2),
     "bowl in 2 inputs, to within 0.01": lambda: plain(bowl, 0.3, [4, -3], (-5, 5), 20_000, tolerance=0.01),
+    "skewed: lognormal noise": lambda: skewed(lambda rng: rng.lognormal() - np.exp(0.5), 40),
+    "skewed: a jump in 5% of the runs": lambda: skewed(lambda rng: 10 * (rng.random() < 0.05) - 0.5, 100),
+    "skewed: 12 lifetimes, to within 1.5": lifetimes,
 }
 
 
