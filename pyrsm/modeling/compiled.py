@@ -125,6 +125,8 @@ class Program:
     def with_cvar(self, level: float, weight: float = 1) -> "Program":
         """A program whose objective also has `weight` times the CVaR of the second stage's cost.
 
+        That leaves out the costs of the first stage alone. For the CVaR of the total, multiply those by `1 + weight`.
+
         Args:
             level: A probability such as 0.95. The CVaR is the mean over the worst share `1 - level` of the scenarios:
                 the highest costs, or the lowest profits.

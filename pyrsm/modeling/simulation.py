@@ -3,6 +3,8 @@
 A function that takes neither `rng` nor `seed` is solved too, but the solve cannot be repeated exactly. Keys of its dict
 that are not among the `outputs` are ignored. In results and tables, an output whose label is no text is named like
 `sim[3]`. A clone of the model shares the original's function.
+
+The search's computing time grows in proportion to the outputs, since each gets a surface.
 """
 
 import contextlib
