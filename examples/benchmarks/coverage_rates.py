@@ -45,8 +45,9 @@ def boxed(simulate, start, bounds, outputs=None, **domain):
     return m
 
 
-def plain(mean, deviation, start, bounds, budget, best=0.0, tolerance=None, **domain):
-    m = boxed(lambda x, rng: mean(x) + deviation * noise(x, rng), start, bounds, **domain)
+def plain(mean, deviation, start, bounds, budget, best=0.0, tolerance=None, shock=noise, **domain):
+    """`shock` has a mean of 0."""
+    m = boxed(lambda x, rng: mean(x) + deviation * shock(x, rng), start, bounds, **domain)
     m.cost = pyo.Objective(expr=m.sim.mean)
     return Case(m, mean, best, budget, tolerance=tolerance)
 
@@ -101,10 +102,7 @@ def designs(budget, tolerance=None):
 
 
 def skewed(shock, budget):
-    """`shock` has a mean of 0."""
-    m = boxed(lambda x, rng: bowl(x) + shock(rng), [4], (-5, 5))
-    m.cost = pyo.Objective(expr=m.sim.mean)
-    return Case(m, bowl, 0, budget)
+    return plain(bowl, 1, [4], (-5, 5), budget, shock=shock)
 
 
 def lifetimes():
@@ -153,8 +151,8 @@ CASES = {
     "36 designs under a limit": designs_under_a_limit,
     "40 designs, to within 0.2": lambda: designs(50_000, 0.2),
     "bowl in 2 inputs, to within 0.01": lambda: plain(bowl, 0.3, [4, -3], (-5, 5), 20_000, tolerance=0.01),
-    "skewed: lognormal noise": lambda: skewed(lambda rng: rng.lognormal() - np.exp(0.5), 40),
-    "skewed: a jump in 5% of the runs": lambda: skewed(lambda rng: 10 * (rng.random() < 0.05) - 0.5, 100),
+    "skewed: lognormal noise": lambda: skewed(lambda x, rng: rng.lognormal() - np.exp(0.5), 40),
+    "skewed: a jump in 5% of the runs": lambda: skewed(lambda x, rng: 10 * (rng.random() < 0.05) - 0.5, 100),
     "skewed: 12 lifetimes, to within 1.5": lifetimes,
 }
 

@@ -25,7 +25,7 @@ import pyomo.environ as pyo
 import pyrsm
 
 TOLERANCE = 1e-4
-SEEDS = 5000, 5001, 5002  # on which nothing was tuned
+SEEDS = 5000, 5001, 5002  # as in compare.py, whose imports would add to the memory that is measured
 
 
 def peak_megabytes():

@@ -2,8 +2,6 @@
 
 `float` or `math.sqrt` of a symbol is just NaN, and a `max` or an `if` can then drop it without a sign. So a trace may
 be right at the start and wrong elsewhere.
-
-It is therefore compared with the function at 40 points, and at each point that is run.
 """
 
 import warnings

@@ -2,8 +2,8 @@
 
 An integer can have a log scale, even if its lower bound is 0. Its runs are then spaced in proportion to its size, and
 every whole number stays within reach. No input can have one if it has steps or may be negative. A continuous one also
-needs a positive lower bound, and must stand in no linear constraint. A published method's `scale` is then in natural
-logarithms.
+needs a positive lower bound, and must stand in no linear constraint. On a log scale, a published method's `scale` is
+in natural logarithms.
 """
 
 from collections.abc import Mapping

@@ -1,8 +1,4 @@
-"""The last small move of an answer, which makes its equations hold with the final estimates of the means.
-
-The final runs never close a tear exactly, so the answer moves along the fitted slopes. For a target, that move weighs
-the final runs against those of the search.
-"""
+"""The last small move of an answer, which makes its equations hold with the final estimates of the means."""
 
 from dataclasses import replace
 

@@ -1,7 +1,6 @@
 """A solve for several objectives: its answer is a set of decisions, and each is estimated from fresh runs.
 
-The final estimates get three tenths of the budget, and at most 3,000 runs. No point is dropped for its final runs. The
-points share their streams, so their intervals tend to miss together.
+The points share their streams, so their intervals tend to miss together.
 """
 
 import math

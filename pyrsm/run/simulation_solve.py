@@ -1,8 +1,4 @@
-"""The end of a solve over a simulation: fresh runs at the answer, within the time limit, and the result.
-
-A budget below 240 gives them an eighth, and one below 20 a fifth. Up to three may repeat an earlier run that stood out,
-to tell a rare event from a jump in the mean.
-"""
+"""The end of a solve over a simulation: fresh runs at the answer, within the time limit, and the result."""
 
 import math
 from dataclasses import replace

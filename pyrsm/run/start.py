@@ -1,7 +1,6 @@
 """The first runs of a solve, which make sure that it starts where the simulator works.
 
-With a Choice it makes up to 40 runs in place of 20, and tries the other options from the fourth on. If the start gives
-a huge constant that marks a crash, up to half of the budget goes to looking for a point that works.
+If the start gives a huge constant that marks a crash, up to half of the budget goes to looking for a point that works.
 """
 
 import contextlib

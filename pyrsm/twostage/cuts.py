@@ -1,9 +1,6 @@
 """Kinds of cuts. Each gives one plane for each scenario, which lies below its cost at every decision that is allowed.
 
 In an infeasible scenario the plane is positive at this decision, and at most zero at every feasible one.
-
-List a new kind in `kinds_for`, the cheapest first. The search among integers asks a kind only where those before it
-could not cut the decision off.
 """
 
 from abc import ABC, abstractmethod

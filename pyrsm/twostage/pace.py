@@ -1,7 +1,7 @@
 """Samples that fit the time. Without a time limit it changes nothing, so that results repeat.
 
-The shares of the budget are then also shares of the time. The solve may end before the limit, once a further round
-would not fit.
+Under a time limit, the shares of the budget are also shares of the time. The solve may end before the limit, once a
+further round would not fit.
 """
 
 import math

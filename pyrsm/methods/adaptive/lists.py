@@ -1,7 +1,4 @@
-"""Ranking and selection among all the decisions, where they are few enough to list.
-
-With other variables beside the inputs, the most is 60. A candidate that began badly comes back if the leader fades.
-"""
+"""Ranking and selection among all the decisions, where they are few enough to list."""
 
 import contextlib
 

@@ -1,7 +1,4 @@
-"""Which terms a surface may have, and their prior. The fit then decides which of them the data supports.
-
-With more than five inputs, high terms are tried only where lower ones mattered.
-"""
+"""Which terms a surface may have, and their prior. The fit then decides which of them the data supports."""
 
 import math
 from collections.abc import Iterator

@@ -1,7 +1,4 @@
-"""The trust-region phase of a round: each descent takes its turn, and a lone one restarts while that pays.
-
-A descent converges when its region or its gains vanish. It restarts until two restarts in a row find nothing.
-"""
+"""The trust-region phase of a round: each descent takes its turn, and a lone one restarts while that pays."""
 
 import math
 from dataclasses import replace

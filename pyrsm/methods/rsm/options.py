@@ -1,4 +1,4 @@
-"""The options of automated RSM. docs/rsm.md maps them to the paper."""
+"""The options of automated RSM. This package's docstring says where they differ from the paper's."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, Self

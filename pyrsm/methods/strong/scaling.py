@@ -1,8 +1,6 @@
 """The automatic unit of each input, corrected as the search goes.
 
-It is a tenth of the input's typical size, times the square root of the number of inputs. If an input moves away from
-zero for four steps in a row, its unit doubles with each further step, and shrinks back when it turns. That mends a
-start that is too near zero.
+It begins as a tenth of the input's typical size, times the square root of the number of inputs.
 """
 
 import math
