@@ -11,6 +11,7 @@ from pyrsm.problem.problem import Problem
 from pyrsm.report import advice
 from pyrsm.result import ConstraintEstimate, Estimate, Iteration, Status
 from pyrsm.run.assessment import Assessor
+from pyrsm.run.findings import Findings
 from pyrsm.run.history import Runs
 from pyrsm.run.noise import Record
 from pyrsm.run.simulator import Simulator
@@ -92,7 +93,9 @@ def runaway(problem: Problem, x: Floats, history: Sequence[Iteration]) -> list[s
     return [wording(names)] if names else []
 
 
-def progress(problem: Problem, x: Floats, record: Record, answer: Estimate, start: Estimate | None) -> list[str]:
+def progress(
+    problem: Problem, x: Floats, record: Record, answer: Estimate, start: Estimate | None, found: Findings
+) -> list[str]:
     """A warning if the response is flat, or nothing beat the start. `start` is None if it is not one to beat.
 
     The start has few runs, and common random numbers can show a gain that these two estimates cannot. So an unclear
@@ -106,7 +109,9 @@ def progress(problem: Problem, x: Floats, record: Record, answer: Estimate, star
         at_start = np.fmax(start.stderr, one_run / math.sqrt(start.nfev - start.failures))
         gain, error = problem.sign * (start.mean - answer.mean), math.hypot(at_start, answer.stderr)
     is_unclear = gain <= CLEAR_GAIN * error + 1e-12 * abs(answer.mean)
-    if (pvalue := record.effect_pvalue()) == 1 or (is_unclear and pvalue > NO_EFFECT):
+    # One test of all inputs at once can miss the few designs that differ, among many that are alike.
+    has_ruled_out = any(own.is_ruled_out for own in found.alternatives)
+    if (pvalue := record.effect_pvalue()) == 1 or (is_unclear and pvalue > NO_EFFECT and not has_ruled_out):
         return [advice.FLAT]
     # Under constraints a worse objective is often what it costs to be sure of them.
     is_worse = problem.stochastic is None and gain < -CLEAR_LOSS * error

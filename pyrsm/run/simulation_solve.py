@@ -161,13 +161,12 @@ class SimulationSolve(SimulationSearch):
         warnings = advice.on_constraints(constraints, ending.is_stop) + disagreement
         warnings += diagnosis.runaway(problem, best.x, self.iterations)
         is_comparable = not unmet_at_start and fault != "infeasible" and not drifting.size
-        warnings += diagnosis.progress(problem, best.x, record, estimate, start if is_comparable else None)
+        found = self._last_findings(fault)
+        warnings += diagnosis.progress(problem, best.x, record, estimate, start if is_comparable else None, found)
         if streams := assessor.silent_streams(best.x, fresh.outputs):
             warnings.append(advice.NO_NOISE.format(streams))
         warnings += advice.on_failures(history.failures, self.runner.nfev, estimate.failures)
         warnings += advice.on_missing_outputs(history.missing_shares())
-
-        found = self._last_findings(fault)
         if self.settings.abs_tolerance is not None and ending in (Ending.BUDGET, Ending.GIVING_UP):
             warnings.append(advice.ABOVE_TOLERANCE)
 

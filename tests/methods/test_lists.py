@@ -49,6 +49,19 @@ def test_a_tolerance_stops_it_early(seed):
     assert result.nfev < 1200
 
 
+def test_one_good_design_among_many_alike_is_not_called_flat():
+    means = np.append(np.ones(39), 0)
+    results = [pyrsm.solve(designs(means), budget=3000, seed=seed, abs_tolerance=0.3) for seed in range(20)]
+    shown = [own for own in results if own.alternatives()["ruled_out"].any()]
+    assert len(shown) >= 15
+    assert not any("looks flat" in warning for own in shown for warning in own.warnings)
+
+
+def test_designs_that_are_all_alike_are_called_flat():
+    results = [pyrsm.solve(designs(np.zeros(12)), budget=300, seed=seed) for seed in range(10)]
+    assert sum(any("looks flat" in warning for warning in own.warnings) for own in results) >= 7
+
+
 def test_a_design_that_began_badly_comes_back():
     seen = []
 
