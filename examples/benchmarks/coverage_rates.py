@@ -105,13 +105,13 @@ def skewed(shock, budget):
     return plain(bowl, 1, [4], (-5, 5), budget, shock=shock)
 
 
-def lifetimes():
-    """The longest mean life is wanted. All the others are just outside the tolerance."""
-    lives, m = np.where(np.arange(12) == 7, 10, 8.4), pyo.ConcreteModel()
-    m.design = pyrsm.Choice(range(lives.size))
-    m.sim = pyrsm.Simulation(lambda k, rng: rng.exponential(lives)[k], inputs=[m.design])
+def slippage(draw, best, others, tolerance):
+    """The largest of 12 means is wanted. All the others are just outside the tolerance, which is the hardest case."""
+    means, m = np.where(np.arange(12) == 7, best, others), pyo.ConcreteModel()
+    m.design = pyrsm.Choice(range(means.size))
+    m.sim = pyrsm.Simulation(lambda k, rng: draw(means, rng)[k], inputs=[m.design])
     m.cost = pyo.Objective(expr=-m.sim.mean)
-    return Case(m, lambda x: -lives @ x, -10, 100_000, tolerance=1.5)
+    return Case(m, lambda x: -means @ x, -best, 100_000, tolerance=tolerance)
 
 
 def designs_under_a_limit():
@@ -153,7 +153,8 @@ CASES = {
     "bowl in 2 inputs, to within 0.01": lambda: plain(bowl, 0.3, [4, -3], (-5, 5), 20_000, tolerance=0.01),
     "skewed: lognormal noise": lambda: skewed(lambda x, rng: rng.lognormal() - np.exp(0.5), 40),
     "skewed: a jump in 5% of the runs": lambda: skewed(lambda x, rng: 10 * (rng.random() < 0.05) - 0.5, 100),
-    "skewed: 12 lifetimes, to within 1.5": lifetimes,
+    "skewed: 12 lifetimes, to within 1.5": lambda: slippage(lambda mean, rng: rng.exponential(mean), 10, 8.4, 1.5),
+    "skewed: 12 chances, to within 0.06": lambda: slippage(lambda mean, rng: rng.binomial(1, mean), 0.2, 0.135, 0.06),
 }
 
 

@@ -104,5 +104,5 @@ class Tuning:
     most_headroom: float = 1.5  # the same for one that can, if its constraint's slope is in doubt
     misjudged: float = 0.2  # the share of a predicted change that the surfaces are taken to miss
     longest_move: float = 1.2  # of a candidate that violates a constraint
-    runs_for_rare_events: int = 100  # no constraint is sure on fewer, which may all have missed a costly event
+    runs_for_rare_events: int = 100  # nothing is sure on fewer, which may all have missed a costly event
     unseen_runs: float = 0.25  # that are taken to show a cost's full noise in a difference

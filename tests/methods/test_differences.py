@@ -33,6 +33,15 @@ def test_streams_that_all_missed_an_event_decide_nothing():
     assert lead.certainty_above() < 1
 
 
+def test_a_few_runs_without_a_success_do_not_rule_a_design_out():
+    """At the leader's rate of 15%, eight runs have no success with a chance of 27%."""
+    leads, leader = PairedDifferences(Tuning().unseen_runs, allows_for_skew=True), -1.0 * (np.arange(700) % 20 < 3)
+    for name, costs in {"leader": leader, "unlucky": np.zeros(8), "hopeless": np.zeros(200)}.items():
+        leads.record(name, costs)
+    assert leads.between("leader", "unlucky").certainty_above() < 2
+    assert leads.between("leader", "hopeless").certainty_above() > Tuning().decisive
+
+
 def test_a_similar_decision_with_many_runs_sharpens_a_comparison():
     rng, direct, relayed, stderrs = np.random.default_rng(0), [], [], []
     for _ in range(200):

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import always, on_most_seeds, own_noise
+from helpers import always, covers_as_promised, on_most_seeds, own_noise
 
 import pyrsm
 
@@ -47,6 +47,35 @@ def test_a_tolerance_stops_it_early(seed):
     always(result.status == "converged" and result.gap <= 0.4)
     assert RAMP[result.values["design"]] == 0
     assert result.nfev < 1200
+
+
+@pytest.mark.slow
+def test_the_guarantee_holds_for_rare_successes_just_outside_the_tolerance():
+    chances = np.array([0.04, 0.04, 0.1, 0.04])
+
+    def is_right(seed):
+        m = pyo.ConcreteModel()
+        m.design = pyrsm.Choice(range(chances.size))
+        m.sim = pyrsm.Simulation(lambda design, rng: rng.binomial(1, chances)[design], inputs=[m.design])
+        m.wins = pyo.Objective(expr=m.sim.mean, sense=pyo.maximize)
+        return pyrsm.solve(m, budget=100_000, seed=seed, abs_tolerance=0.055).values["design"] == 2
+
+    assert covers_as_promised(is_right)
+
+
+@on_most_seeds
+def test_runs_that_are_all_alike_give_no_early_guarantee(seed):
+    prices, risks, m = [10, 11, 12], [0.08, 0.05, 0], pyo.ConcreteModel()
+    m.design = pyrsm.Choice(range(3))
+    calls = []
+
+    def cost(design, rng):
+        calls.append(design)
+        return prices[design] + 100 * (rng.random() < risks[design] and len(calls) > 40)
+
+    m.sim = pyrsm.Simulation(cost, inputs=[m.design])
+    m.cost = pyo.Objective(expr=m.sim.mean)
+    assert pyrsm.solve(m, budget=20_000, seed=seed, abs_tolerance=0.5).values["design"] == 2
 
 
 def test_one_good_design_among_many_alike_is_not_called_flat():

@@ -79,7 +79,7 @@ class Selection:
         self._multipliers: dict[int, Floats] = {}
         self._standings: dict[Candidate, Standing] = {}
         self._anchors: dict[Candidate, tuple[Candidate, int] | None] = {}
-        self._differences = PairedDifferences(0 if state.has_favourite else self.tuning.unseen_runs)
+        self._differences = PairedDifferences(0 if state.has_favourite else self.tuning.unseen_runs, state.is_list)
         self._history = self._usable_runs()
         if state.fitted is None:
             state.fitted = 1 + int(self._history.numbers.max(initial=-1))
@@ -103,11 +103,15 @@ class Selection:
         return Rivals(leader, others, leads)
 
     def _is_close_enough(self, leader: Standing) -> bool:
-        """Its constraints are looked at again and again, so they need more than their margins."""
+        """Its constraints are looked at again and again, so they need more than their margins.
+
+        If its runs are all alike, they may just have missed a rare event.
+        """
         if self._tolerance is None or self.unjudged() or not self.rivals(leader).gap() <= self._tolerance:
             return False
         has_spare = np.all(leader.excess() + self.tuning.spare_errors * leader.evidence.stderr <= 0)
-        return not self._is_constrained or bool(has_spare and len(leader) >= self.tuning.runs_for_rare_events)
+        may_hide_events = self._is_constrained or np.nanmin(leader.costs) == np.nanmax(leader.costs)
+        return not may_hide_events or bool(has_spare and len(leader) >= self.tuning.runs_for_rare_events)
 
     def unjudged(self) -> list[Candidate]:
         """In a list, those whose runs have not given the objective a value, although more runs may."""
@@ -233,7 +237,8 @@ class Selection:
             is_stale = candidate in changed or has_new_anchor
             if is_stale and (standing := self._standing(candidate, own)) is not None:
                 self._standings[candidate], self._anchors[candidate] = standing, version
-                self._differences.record(candidate, self._costs(standing), self._streams_of(candidate))
+                jump = standing.jump if self.state.is_list else 0
+                self._differences.record(candidate, self._costs(standing), self._streams_of(candidate), jump)
             anchor = anchor or self._standings.get(candidate)
         self._differences.relay_by([own for own in tried if own in self._standings][:MOST_JUDGES])
 

@@ -102,7 +102,7 @@ class Standing:
         lowest = np.where(is_noisy & (np.fmin.reduce(seen) == 0), 0, -np.inf)
         highest = np.where(np.all((seen == 0) | (seen == 1) | np.isnan(seen), axis=0), 1, np.inf)
         self.outputs += widened(np.clip(means, lowest, highest) - means)
-        jumps = widened(unseen_jumps(own, observations.outputs, is_noisy))
+        self._jumps = jumps = widened(unseen_jumps(own, observations.outputs, is_noisy))
         luck = explained = 0 * jumps
         if anchor is not None and not problem.tails:
             luck, explained = control_variates(problem.scores(self.outputs), problem.scores(anchor.outputs))
@@ -139,6 +139,15 @@ class Standing:
         """The objective in each run. One that is curved in the means would otherwise look worse on fewer runs."""
         bend = curvatures(self.problem, self.x, self.outputs)[0] if self.problem.is_curved[0] else Curvature()
         return self.problem.per_run(self.x, self.outputs) - bend.bias * (self.finished.sum() >= LEAST_FOR_BIAS)
+
+    @property
+    def jump(self) -> float:
+        """How far an event that none of its runs has shown could move the objective."""
+        if not self._jumps.any():
+            return 0.0
+        return float(
+            np.abs(np.nan_to_num(self.problem.slopes(self.x, self.evidence.means)[0], posinf=0, neginf=0)) @ self._jumps
+        )
 
     @property
     def slack(self) -> float:

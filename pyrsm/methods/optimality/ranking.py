@@ -44,7 +44,7 @@ def among_discrete(
         return None
     rivals = selection.rivals(leader)
     if best.is_exact:
-        rivals = replace(rivals, leads=[replace(own, stderr=0.0, freedom=math.inf) for own in rivals.leads])
+        rivals = replace(rivals, leads=[replace(own, stderr=0.0, freedom=math.inf, growth=0.0) for own in rivals.leads])
     found = [Alternative(best.x, len(leader))]
     for own, lead, is_out in zip(rivals.others, rivals.leads, rivals.are_ruled_out.tolist(), strict=True):
         reach = -special.stdtrit(max(lead.freedom, 1), 0.025) * lead.stderr

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,8 +14,16 @@ from pyrsm.methods.selection.feasibility import LEAST_SHARED
 from pyrsm.surfaces.means import Mean
 
 
+@dataclass(frozen=True)
 class Difference(Mean):
-    """By how much one decision's objective is lower than another's."""
+    """By how much one decision's objective is lower than another's.
+
+    Where the rare runs are the good ones, as with successes or lifetimes, a decision that has missed them looks both
+    worse and steadier than it is. So its variance is judged as it would be if it were as good as is asked (a score
+    test), and gains `growth` for each unit by which the value is too high.
+    """
+
+    growth: float = 0.0
 
     def exceeds(self, threshold: float, significance: float) -> bool:
         """A one-sided t test."""
@@ -23,8 +32,13 @@ class Difference(Mean):
 
     def certainty_above(self, threshold: float = 0.0) -> float:
         """The normal deviate that is as rare as its t statistic."""
-        t = (self.value - threshold) / (self.stderr + 1e-100)
+        t = (excess := self.value - threshold) / (widened(self.stderr, self.growth, excess) + 1e-100)
         return math.copysign(special.ndtri(special.stdtr(self.freedom, -abs(t))), t) if self.freedom > 0 else 0.0
+
+
+def widened(stderrs: Floats | float, growths: Floats | float, excesses: Floats | float) -> Floats:
+    """The standard errors of differences, if their values were too high by these excesses."""
+    return np.hypot(stderrs, np.sqrt(growths * np.maximum(excesses, 0)))
 
 
 def paired_difference(high: Floats, low: Floats) -> Difference | None:
@@ -55,6 +69,7 @@ class _Row(NamedTuple):
     stderrs: Floats
     freedoms: Floats
     runs: Floats
+    growths: Floats
 
     def then(self, at: int, other: "_Row") -> "_Row":
         """By way of the decision `at`, whose row is the `other`. Two errors can be alike only on shared streams."""
@@ -62,7 +77,8 @@ class _Row(NamedTuple):
         with np.errstate(invalid="ignore"):
             shared = 2 * first * other.stderrs * np.sqrt(fewer / np.maximum(self.runs[at], other.runs))
             stderrs = np.nan_to_num(np.sqrt(first**2 + other.stderrs**2 + shared), nan=np.inf, posinf=np.inf)
-        return _Row(self.values[at] + other.values, stderrs, np.minimum(self.freedoms[at], other.freedoms), fewer)
+        freedoms = np.minimum(self.freedoms[at], other.freedoms)
+        return _Row(self.values[at] + other.values, stderrs, freedoms, fewer, other.growths)
 
     def or_sharper(self, other: "_Row", may: Mask) -> "_Row":
         return _Row(*np.where(may & (other.stderrs < self.stderrs), other, self))
@@ -75,17 +91,22 @@ class PairedDifferences:
     control variate (Law, 2015, section 11.3), so that a pair is never much worse off than with independent runs.
     """
 
-    def __init__(self, unseen_runs: float) -> None:
+    def __init__(self, unseen_runs: float, allows_for_skew: bool = False) -> None:
         """So many further runs are taken to show a cost's full noise in a difference. Zero gives the plain paired t."""
-        self._unseen_runs = unseen_runs
+        self._unseen_runs, self._allows_for_skew = unseen_runs, allows_for_skew
         self._places: dict[Hashable, int] = {}
         self._runs: dict[Hashable, tuple[Indices, Floats]] = {}
+        self._jumps: dict[Hashable, float] = {}
         self._anchors: list[Hashable] = []
         self._direct: dict[Hashable, _Row] = {}
         self._best: dict[Hashable, _Row] = {}
 
-    def record(self, decision: Hashable, costs: Floats, streams: Indices | None = None) -> None:
-        """Its cost in each run so far, by default on the first streams. A failed run is NaN, and not all failed."""
+    def record(self, decision: Hashable, costs: Floats, streams: Indices | None = None, jump: float = 0) -> None:
+        """Its cost in each run so far, by default on the first streams. A failed run is NaN, and not all failed.
+
+        `jump` is how far an event that no run has shown could move the cost.
+        """
+        self._jumps[decision] = jump
         streams, has = np.arange(costs.size) if streams is None else streams, np.isfinite(costs)
         self._places.setdefault(decision, len(self._places))
         self._runs[decision], self._direct, self._best = (streams[has], costs[has]), {}, {}
@@ -101,7 +122,7 @@ class PairedDifferences:
         A few streams may be unlucky for the other. A similar decision with many runs has shown how unlucky they are.
         """
         row, at = (self._relayed if may_relay else self._row)(decision), self._places[other]
-        return Difference(float(row.values[at]), float(row.stderrs[at]), float(row.freedoms[at]))
+        return Difference(*(float(own[at]) for own in (row.values, row.stderrs, row.freedoms, row.growths)))
 
     def _relayed(self, decision: Hashable) -> _Row:
         if decision not in self._best:
@@ -133,6 +154,7 @@ class PairedDifferences:
         (owners, streams, costs), size = self._table, len(self._places)
         counts, means, deviations = _by_group(owners, costs, size)
         variances = np.bincount(owners, deviations**2, size) / np.maximum(counts - 1, 1)
+        lean = _lean(deviations[owners == judge]) * self._allows_for_skew
         on_stream = np.full(streams.max(initial=0) + 1, np.nan)
         on_stream[streams[owners == judge]] = costs[owners == judge]
         is_shared = np.isfinite(on_stream[streams])
@@ -157,16 +179,28 @@ class PairedDifferences:
         # A few common streams may all miss the event that tells two decisions apart.
         unseen = self._unseen_runs * np.maximum(variances, variances[judge]) / runs
         is_silent = (plain == 0) & (np.bincount(owners, controls**2, size) == 0) & bool(self._unseen_runs)
-        unseen = np.where(is_silent, variances.max(), unseen)
+        # If no decision has shown any noise, the next run is taken to show the event.
+        unseen = np.where(is_silent, variances.max() or max(self._jumps.values()) ** 2 / runs, unseen)
         stderrs = np.where(shared > 1, np.sqrt((pooled + unseen) / runs + explained / most), np.inf)
         values = np.where(shared > 1, paired - slopes * (level - means[leads]), means - means[judge])
-        row = _Row(values, stderrs, freedoms, shared)
+        row = _Row(values, stderrs, freedoms, shared, lean * np.abs(slopes) / runs)
         if not (self._unseen_runs and np.any(is_apart := shared < np.minimum(counts, counts[judge]))):
             return row
         # Runs on other streams, such as prior ones, count by Welch's interval.
         fewer = np.minimum(counts, counts[judge])
         apart = np.sqrt(variances / counts + variances[judge] / counts[judge] + unseen / runs * (variances == 0))
-        return row.or_sharper(_Row(means - means[judge], apart, fewer - 1, fewer), is_apart & (fewer > 1))
+        welch = _Row(means - means[judge], apart, fewer - 1, fewer, lean / counts)
+        return row.or_sharper(welch, is_apart & (fewer > 1))
+
+
+def _lean(deviations: Floats) -> float:
+    """The variance that a run gains for each unit by which its mean falls, if its rare values are the low ones.
+
+    Tilting the distribution gives `third moment / variance`. A third of that is enough, since variances are pooled too.
+    """
+    if not (unit := np.abs(deviations).max()):
+        return 0.0
+    return max(-float(unit * np.sum((deviations / unit) ** 3) / np.sum((deviations / unit) ** 2)) / 3, 0)
 
 
 def _by_group(owners: Indices, values: Floats, size: int) -> tuple[Floats, Floats, Floats]:
