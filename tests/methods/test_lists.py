@@ -78,6 +78,21 @@ def test_runs_that_are_all_alike_give_no_early_guarantee(seed):
     assert pyrsm.solve(m, budget=20_000, seed=seed, abs_tolerance=0.5).values["design"] == 2
 
 
+def test_rare_breakdowns_count_against_a_cheap_design():
+    prices, risks = np.array([10, 11, 12]), np.array([0.1, 0.06, 0.005])
+
+    def pick(seed):
+        m = pyo.ConcreteModel()
+        m.design = pyrsm.Choice(range(3))
+        m.sim = pyrsm.Simulation(
+            lambda design, rng: (rng.normal(prices) + 100 * (rng.random(3) < risks))[design], inputs=[m.design]
+        )
+        m.cost = pyo.Objective(expr=m.sim.mean)
+        return pyrsm.solve(m, budget=1500, seed=seed).values["design"]
+
+    assert sum(pick(seed) == 2 for seed in range(12)) >= 11
+
+
 def test_one_good_design_among_many_alike_is_not_called_flat():
     means = np.append(np.ones(39), 0)
     results = [pyrsm.solve(designs(means), budget=3000, seed=seed, abs_tolerance=0.3) for seed in range(20)]

@@ -36,7 +36,8 @@ def new_listing(experiments: Experiments, points: Floats) -> Asking[SelectionSta
     history, streams = session.history(), session.fresh_streams(first)
     counts = np.array([history.is_at(x).sum() for x in points])
     wanted = np.nonzero(np.arange(first)[:, None] < np.maximum(first - counts, LEAST_RUNS))
-    yield from experiments.run(points[wanted[1]], streams[wanted[0]], None)
+    # Designs often differ most in how often they go badly wrong, so those runs count in full.
+    yield from experiments.run_as_they_come(points[wanted[1]], streams[wanted[0]], None)
     history, candidates = session.history(), list[Candidate]()
     for x in points:
         if not problem.algebraic.size:
