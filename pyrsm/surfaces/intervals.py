@@ -43,7 +43,7 @@ def score_interval(sample: Floats, up: float = 0.0, down: float = 0.0) -> tuple[
     if not math.isfinite(mean.stderr):
         return math.nan, math.nan
     values = sample[~np.isnan(sample)]
-    own = _tilt(values - mean.value) if mean.stderr else 0.0
+    own = tilt(values - mean.value) if mean.stderr else 0.0
     quantile = -float(special.stdtrit(mean.freedom, TAIL))
     shifts = [quantile**2 * max(jump, side * own, 0) / (2 * values.size) for side, jump in ((-1, down), (1, up))]
     below, above = (shift + math.hypot(shift, quantile * mean.stderr) for shift in shifts)
@@ -73,7 +73,7 @@ def jumps_in(residuals: Floats, sample: Floats, outlying: float = OUTLYING) -> t
         shrunk.append(block * (min(SAME_SCALE * here / there, 1) if there else 1))
         outliers.append(shrunk[-1][(np.abs(block) > outlying * there) & (np.abs(shrunk[-1]) > outlying * here)])
     every, far = np.concatenate(shrunk), np.concatenate(outliers)
-    return _tilt(every, far[far > 0]), -_tilt(every, far[far < 0])
+    return tilt(every, far[far > 0]), -tilt(every, far[far < 0])
 
 
 def _scale(residuals: Floats) -> float:
@@ -81,7 +81,7 @@ def _scale(residuals: Floats) -> float:
     return float(np.quantile(np.abs(residuals), 0.75, method="lower")) / 1.15
 
 
-def _tilt(deviations: Floats, cubed: Floats | None = None) -> float:
+def tilt(deviations: Floats, cubed: Floats | None = None) -> float:
     """The sum of cubes over the sum of squares, in units that neither overflow nor underflow."""
     if not (unit := float(np.abs(deviations).max())):
         return 0.0

@@ -16,7 +16,7 @@ from pyrsm.problem.problem import Problem
 from pyrsm.report import advice
 from pyrsm.run.crashes import LARGEST_OUTPUT
 from pyrsm.run.history import Runs
-from pyrsm.run.protocol import Asking, Batch, Responses, Save, Session, SparePoints
+from pyrsm.run.protocol import Asking, Batch, Save, Session, SparePoints
 
 MOST_REPEATS = 2  # of a point whose run stood out
 
@@ -140,20 +140,15 @@ class Experiments:
         runs = self.session.history().within(problem)
         return Observations(problem, runs if before is None else runs[runs.numbers < before], self.outliers)
 
-    def run_as_they_come(self, points: Floats, streams: Indices, spare: SparePoints | None) -> Asking[Responses]:
-        """Make these runs, and set no outlier aside."""
-        responses = yield from Batch(points, streams, spare=spare).ask()
-        self.corrections.review(self.problem, self.uncorrected(), self.tuning)
-        if self.corrections.are_penalties(responses.outputs[:, self.problem.modelled_outputs]).any():
-            self.session.warn(advice.PENALTY.about(f"{np.nanmax(self.corrections.penalties):g}"))
-        return responses
-
-    def run(self, points: Floats, streams: Indices, spare: SparePoints | None) -> Asking[Floats]:
+    def run(
+        self, points: Floats, streams: Indices, spare: SparePoints | None, seeks_outliers: bool = True
+    ) -> Asking[Floats]:
         """Make these runs, and return their modelled outputs: NaN where missing, and for all of an outlier."""
         problem, session, outliers = self.problem, self.session, self.outliers
-        responses = yield from self.run_as_they_come(points, streams, spare)
-        runs = self.corrections.applied(problem, self.uncorrected()).finished
-        suspect = outliers.review(problem, runs, self.tuning)
+        responses = yield from Batch(points, streams, spare=spare).ask()
+        self.corrections.review(problem, runs := self.uncorrected(), self.tuning)
+        runs = self.corrections.applied(problem, runs).finished
+        suspect = outliers.review(problem, runs, self.tuning) if seeks_outliers else None
         if suspect is not None and suspect.number in responses.numbers and session.remaining > self.tuning.least_batch:
             # Only a second run at the same point can tell an outlier from a steep response.
             point, is_by_chance = points[responses.numbers == suspect.number], False
@@ -166,7 +161,8 @@ class Experiments:
         outputs = responses.outputs[:, problem.modelled_outputs] + outliers.shifts(problem, runs.numbers)
         if (is_outlier := np.any(outliers.set_aside(responses.numbers), axis=1)).any():
             session.warn(advice.OUTLIERS)
-        is_penalty = self.corrections.are_penalties(responses.outputs[:, problem.modelled_outputs])
+        if (is_penalty := self.corrections.are_penalties(responses.outputs[:, problem.modelled_outputs])).any():
+            session.warn(advice.PENALTY.about(f"{np.nanmax(self.corrections.penalties):g}"))
         return np.where((is_outlier | is_penalty)[:, None], np.nan, outputs)
 
 

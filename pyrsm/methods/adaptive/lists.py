@@ -37,7 +37,7 @@ def new_listing(experiments: Experiments, points: Floats) -> Asking[SelectionSta
     counts = np.array([history.is_at(x).sum() for x in points])
     wanted = np.nonzero(np.arange(first)[:, None] < np.maximum(first - counts, LEAST_RUNS))
     # Designs often differ most in how often they go badly wrong, so those runs count in full.
-    yield from experiments.run_as_they_come(points[wanted[1]], streams[wanted[0]], None)
+    yield from experiments.run(points[wanted[1]], streams[wanted[0]], None, seeks_outliers=False)
     history, candidates = session.history(), list[Candidate]()
     for x in points:
         if not problem.algebraic.size:

@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from pyrsm.arrays import Floats, Indices, Mask
 from pyrsm.methods.selection.feasibility import LEAST_SHARED
+from pyrsm.surfaces.intervals import tilt
 from pyrsm.surfaces.means import Mean
 
 
@@ -154,7 +155,9 @@ class PairedDifferences:
         (owners, streams, costs), size = self._table, len(self._places)
         counts, means, deviations = _by_group(owners, costs, size)
         variances = np.bincount(owners, deviations**2, size) / np.maximum(counts - 1, 1)
-        lean = _lean(deviations[owners == judge]) * self._allows_for_skew
+        # The variance that a run gains for each unit by which its mean falls, if its rare values are the low ones.
+        # A third of the tilt is enough, since variances are pooled too.
+        lean = max(-tilt(deviations[owners == judge]) / 3, 0) if self._allows_for_skew else 0.0
         on_stream = np.full(streams.max(initial=0) + 1, np.nan)
         on_stream[streams[owners == judge]] = costs[owners == judge]
         is_shared = np.isfinite(on_stream[streams])
@@ -191,16 +194,6 @@ class PairedDifferences:
         apart = np.sqrt(variances / counts + variances[judge] / counts[judge] + unseen / runs * (variances == 0))
         welch = _Row(means - means[judge], apart, fewer - 1, fewer, lean / counts)
         return row.or_sharper(welch, is_apart & (fewer > 1))
-
-
-def _lean(deviations: Floats) -> float:
-    """The variance that a run gains for each unit by which its mean falls, if its rare values are the low ones.
-
-    Tilting the distribution gives `third moment / variance`. A third of that is enough, since variances are pooled too.
-    """
-    if not (unit := np.abs(deviations).max()):
-        return 0.0
-    return max(-float(unit * np.sum((deviations / unit) ** 3) / np.sum((deviations / unit) ** 2)) / 3, 0)
 
 
 def _by_group(owners: Indices, values: Floats, size: int) -> tuple[Floats, Floats, Floats]:
